@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Keeps Google's clients from looking for a metadata server.
+os.environ["NO_GCE_CHECK"] = "true"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def missing():
+    """Skips a test whose data or service is absent, or fails it under CI."""
+
+    def report(reason):
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+
+    return report
+
+
+@pytest.fixture(scope="session")
+def data_file(missing):
+    """Finds a public data file in the folder that NEARDISTINCT_DATA names."""
+
+    def find(name):
+        folder = os.environ.get("NEARDISTINCT_DATA")
+        if not folder or not (Path(folder) / name).exists():
+            missing(f"{name} is needed: set NEARDISTINCT_DATA to the folder that holds it")
+        return Path(folder).resolve() / name
+
+    return find

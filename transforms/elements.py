@@ -1,0 +1,102 @@
+"""The elements that go into and come out of the transforms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+from apache_beam.utils.timestamp import Timestamp
+
+METRICS_NAMESPACE = "neardistinct"
+
+
+class Sampled(NamedTuple):
+    """One sampled group: a member's record, and the group's row count where it is known."""
+
+    record: Any
+    size: int | None
+
+
+class Result(NamedTuple):
+    """The count and the sample of one key in one window.
+
+    Attributes:
+        key: The stream's key, or None from a `Globally` transform.
+        window_start: Where the window starts, or None if it has no start in time.
+        window_end: Where the window ends (exclusive), or None if it has no end in time.
+        estimate: The number of distinct things.
+        lower: The lower end of the confidence interval.
+        upper: The upper end of the confidence interval.
+        exact: Whether every group was counted, with no sampling.
+        warnings: Reasons to doubt the result, each with its remedy.
+        sample: Groups drawn uniformly.
+        last_row: In a row-count window, how many rows the key has had. Otherwise None.
+        sketch: The sketch's bytes, if `keep_sketch` asked for them.
+    """
+
+    key: Any
+    window_start: Timestamp | None
+    window_end: Timestamp | None
+    estimate: float
+    lower: float
+    upper: float
+    exact: bool
+    warnings: Sequence[str]
+    sample: Sequence[Sampled]
+    last_row: int | None = None
+    sketch: bytes | None = None
+
+
+class DeadLetter(NamedTuple):
+    """A row that was left out, and why.
+
+    Attributes:
+        record: The row as it arrived.
+        reason: What is wrong with it.
+        origin: The file or partition that it came from, where known.
+        position: Its line, row number or offset there.
+    """
+
+    record: Any
+    reason: str
+    origin: str | None = None
+    position: int | None = None
+
+
+class Outputs(NamedTuple):
+    """What a transform returns after `with_dead_letters()`."""
+
+    results: beam.PCollection[Result]
+    rejected: beam.PCollection[DeadLetter]
+    late: beam.PCollection[DeadLetter]
+
+
+@dataclass(frozen=True)
+class SourceBatch:
+    """Rows whose point, time and key a source has already parsed. All parts are equally long.
+
+    The transforms still check the points against the metric.
+
+    Attributes:
+        records: The rows as they were written: an Arrow table, or Python objects.
+        points: An (n, d) float array, or an Arrow array of lists, text, bytes or integers.
+        times: Event times in microseconds. A source with no times may give any numbers that
+            rise with its rows' order. None stands for the element's own timestamp.
+        keys: Each row's stream, for a `PerKey` transform.
+        origin: The file or partition that the rows came from.
+        positions: Each row's line, row number or offset there.
+    """
+
+    records: pa.Table | Sequence[Any]
+    points: npt.NDArray[np.floating[Any]] | pa.Array
+    times: npt.NDArray[np.int64] | None = None
+    keys: pa.Array | None = None
+    origin: str | None = None
+    positions: npt.NDArray[np.int64] | None = None
+
+
+for _row_type in (Sampled, Result, DeadLetter):
+    beam.coders.registry.register_coder(_row_type, beam.coders.RowCoder)
