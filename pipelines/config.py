@@ -1,0 +1,244 @@
+"""A job's settings. Each field of `Config` is both a flag and a key of the YAML file.
+
+The command's help is built from this module, so it imports neither Beam nor Numba.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from neardistinct.pipelines import values
+from neardistinct.pipelines.errors import UserError, shorten, suggestion
+
+TOPIC_SCHEMES = ("kafka://", "pubsub://")
+MESSAGE_KEY = "@key"
+
+Setting = str | Sequence[str]
+Section = Mapping[str, Setting]
+
+
+@dataclass(frozen=True)
+class Option:
+    """How a field of `Config` is written, and which commands take it.
+
+    Attributes:
+        shape: "one" value; a "switch"; a "list" of values; a list that "commas" may also separate;
+            or a "section" of the YAML file, which has no flag.
+        is_path: Whether a relative value in a YAML file starts from that file's folder.
+    """
+
+    group: str
+    commands: Sequence[str]
+    metavar: str
+    help: str
+    parse: Callable[[str], Any]
+    shape: Literal["one", "switch", "list", "commas", "section"] = "one"
+    is_path: bool = False
+
+
+def _group(title: str, *commands: str) -> Callable[..., Any]:
+    def option(
+        metavar: str,
+        help: str,
+        parse: Callable[[str], Any] = values.name,
+        default: Any = None,
+        also: Sequence[str] = (),
+        **details: Any,
+    ) -> Any:
+        metadata = {"option": Option(title, (*commands, *also), metavar, help, parse, **details)}
+        if details.get("shape") == "section":
+            # Sections may hold secrets.
+            return dataclasses.field(default_factory=dict, metadata=metadata, repr=False)
+        return dataclasses.field(default=default, metadata=metadata)
+
+    return option
+
+
+_input = _group("input", "run", "calibrate")
+_dialect = _group("how the input is written (detected unless given)", "run", "calibrate")
+_counting = _group("counting", "run")
+_answer = _group("answer", "run", "merge")
+_windows = _group("windows", "run")
+_streams = _group("streams", "run")
+_output = _group("output", "run")
+
+_METRICS = ("euclidean", "haversine", "cosine", "jaccard", "hamming")
+_SWITCH: dict[str, Any] = {"parse": values.yes_or_no, "default": False, "shape": "switch"}
+
+
+@dataclass(frozen=True)
+class Config:
+    """A job's settings. Durations are seconds; `every` is rows where `last_rows` is set."""
+
+    input: tuple[str, ...] = _input(
+        "FILE",
+        "files or globs; or kafka://HOST:PORT/TOPIC, or pubsub://PROJECT/SUBSCRIPTION",
+        default=(),
+        shape="list",
+        is_path=True,
+    )
+    columns: tuple[str, ...] = _input(
+        "A,B",
+        "the columns that make a point: names, positions from 1, ranges such as 1-7, or nested.fields",
+        default=(),
+        shape="commas",
+    )
+    dim: int | None = _input(
+        "N", "the length of the vectors in a list column (found from a file)", values.positive_count
+    )
+    metric: str = _input(
+        "NAME", f"{', '.join(_METRICS)} (default: euclidean)", values.one_of(*_METRICS), "euclidean"
+    )
+
+    input_format: str | None = _dialect(
+        "NAME", "csv, json, parquet or npy", values.one_of("csv", "json", "parquet", "npy")
+    )
+    encoding: str | None = _dialect("NAME", "such as utf-8 or cp1251", values.encoding)
+    delimiter: str | None = _dialect(
+        "CHAR", "comma, semicolon, tab, pipe, spaces or a character", values.delimiter
+    )
+    decimal: str | None = _dialect("MARK", "point or comma", values.decimal_mark)
+    header: int | None = _dialect("LINE", "the header's line number, or none", values.header_line)
+    time_format: str | None = _dialect(
+        "FORMAT", "s, ms, us or ns since 1970, or a strptime pattern", values.time_format
+    )
+    time_zone: str | None = _dialect("ZONE", "for times that name no zone (default: UTC)", values.time_zone)
+
+    alpha: float | None = _counting("DISTANCE", "points at most this far apart are one thing", values.number)
+    key: str | None = _counting("COLUMN", f"count each value apart; {MESSAGE_KEY} is a message's own key")
+    method: str = _counting(
+        "NAME", "auto (default), grid or last-seen", values.one_of("auto", "grid", "last-seen"), "auto"
+    )
+    capacity: int | None = _counting(
+        "N", "groups kept; the error is about 1/sqrt(N) (default: 4096)", values.positive_count
+    )
+    error: float | None = _counting("SHARE", "the relative error, in place of --capacity", values.share)
+    projection: int | None = _counting(
+        "K", "lay the grid over a random projection to K dimensions", values.positive_count
+    )
+    seed: int = _counting("N", "decides the sample (default: 0)", values.count, 0, also=["calibrate"])
+    representative: str | None = _counting(
+        "WHICH",
+        "a group's random, first or latest row stands for it",
+        values.one_of("random", "first", "latest"),
+    )
+
+    sample: int = _answer("K", "also draw K groups uniformly", values.count, 0)
+    replace: bool = _answer("", "draw with replacement", **_SWITCH)
+    confidence: float = _answer("SHARE", "of the interval (default: 0.95)", values.share, 0.95)
+
+    time: str | None = _windows("COLUMN", "each row's event time")
+    window: float | None = _windows("DURATION", "such as 1h; fixed unless --every", values.positive_duration)
+    last_rows: int | None = _windows("N", "a window of the last N rows", values.positive_count)
+    every: float | None = _windows(
+        "STEP",
+        "how often --window (a duration) or --last-rows (rows) gives a result; alone, a running count",
+        values.positive_duration,
+    )
+    idle_expiry: float | None = _windows(
+        "DURATION", "a running count forgets a key that is quiet for this long", values.positive_duration
+    )
+
+    max_delay: float = _streams("DURATION", "how far out of order rows may arrive", values.duration, 0.0)
+    stop_at_end: bool = _streams("", "read from the beginning to the present end, then exit", **_SWITCH)
+    late: str | None = _streams("PATH", "a file or topic for rows that came too late", is_path=True)
+    kafka: Section = _streams("", "Kafka client settings", shape="section")
+    pubsub: Section = _streams("", "Pub/Sub client settings", shape="section")
+    beam: Section = _streams("", "Beam's pipeline options", shape="section")
+
+    output: str | None = _output(
+        "PATH", "a file or topic for the results (default: standard output)", also=["merge"], is_path=True
+    )
+    format: str | None = _output(
+        "NAME",
+        "table or jsonl (default: table; jsonl for a topic or a .jsonl file)",
+        values.one_of("table", "jsonl"),
+        also=["merge"],
+    )
+    rejects: str | None = _output("PATH", "a file or topic for rejected rows", is_path=True)
+    max_rejected: float = _output(
+        "SHARE", "fail if more of a file's rows are rejected (default: 0.5)", values.share, 0.5
+    )
+    save_sketches: str | None = _output(
+        "FOLDER", "save each result's sketch there, for `merge`", also=["merge"], is_path=True
+    )
+
+    @property
+    def reads_topic(self) -> bool:
+        return any(is_topic(address) for address in self.input)
+
+    @property
+    def output_format(self) -> str:
+        wants_json = is_topic(self.output) or (self.output or "").endswith((".jsonl", ".ndjson", ".json"))
+        return self.format or ("jsonl" if wants_json else "table")
+
+
+OPTIONS: Mapping[str, Option] = {field.name: field.metadata["option"] for field in dataclasses.fields(Config)}
+
+
+def is_topic(address: str | None) -> bool:
+    return address is not None and address.startswith(TOPIC_SCHEMES)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def make_config(settings: Mapping[str, Setting | Section], command: str = "run") -> Config:
+    """Parses and checks settings, given as the text that the user wrote."""
+    parsed = {}
+    for name, setting in settings.items():
+        if name not in OPTIONS:
+            raise UserError(f"There is no setting {shorten(name)}.{suggestion(name, OPTIONS)}")
+        option = OPTIONS[name]
+        if name == "every" and "last_rows" in settings:
+            option = dataclasses.replace(option, parse=values.positive_count)
+        try:
+            parsed[name] = _parse(option, setting)
+        except ValueError as error:
+            what = f"`{name}`" if option.shape == "section" else f"{flag(name)} {shorten(setting)}"
+            raise UserError(f"{what}: {error}") from None
+    config = Config(**parsed)
+    if command != "merge" and not config.input:
+        raise UserError("Give --input: a file, a glob or a topic.")
+    if command == "run":
+        _check_run(config)
+    return config
+
+
+def _parse(option: Option, setting: Setting | Section) -> Any:
+    if isinstance(setting, Mapping) != (option.shape == "section"):
+        raise ValueError("expected `name: value` lines." if option.shape == "section" else "expected a value.")
+    if option.shape == "section":
+        return setting
+    if option.shape in ("list", "commas"):
+        if isinstance(setting, str):
+            setting = setting.split(",") if option.shape == "commas" else [setting]
+        return tuple(option.parse(item) for item in setting)
+    if not isinstance(setting, str):
+        raise ValueError("expected one value, not a list.")
+    return option.parse(setting)
+
+
+def _check_run(config: Config) -> None:
+    topic = config.reads_topic
+    running = config.every and not (config.window or config.last_rows)
+    mistakes = [
+        (config.alpha is None, "Give --alpha. `neardistinct calibrate` helps to choose it."),
+        (config.capacity and config.error, "Give --capacity or --error, not both."),
+        (config.window and config.last_rows, "Give --window or --last-rows, not both."),
+        (config.window and not (config.time or topic), "--window needs --time: the column of event times."),
+        (running and not (config.time or topic), "--every needs --time, or --last-rows to count in rows."),
+        (config.idle_expiry and not running, "--idle-expiry is for a running count: --every with no window."),
+        (config.time_format and not config.time, "--time-format needs --time: the column that it describes."),
+        (config.replace and not config.sample, "--replace needs --sample: how many groups to draw."),
+        (topic and len(config.input) > 1, "Give one topic as --input, with no other topic or file."),
+        (topic and not config.columns, "Give --columns: the fields of a message that make a point."),
+        (config.key == MESSAGE_KEY and not topic, f"--key {MESSAGE_KEY} is for topics. Name a column."),
+        (is_topic(config.output) and config.format == "table", "A topic takes jsonl. Drop --format table."),
+        (is_topic(config.save_sketches), "--save-sketches takes a folder, not a topic."),
+    ]
+    for is_made, message in mistakes:
+        if is_made:
+            raise UserError(message)
