@@ -1,0 +1,7 @@
+"""Local servers for the demo, the tests and the benchmarks. `scripts/services` fetches and builds them."""
+
+from services.brokers import Kafka, PubSub
+from services.runners import Flink, prism_flags
+from services.server import NotInstalledError, free_port, wait_for
+
+__all__ = ["Flink", "Kafka", "NotInstalledError", "PubSub", "free_port", "prism_flags", "wait_for"]

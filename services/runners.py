@@ -1,0 +1,66 @@
+"""Flink and Prism."""
+
+import json
+from pathlib import Path
+from typing import Any
+from urllib.request import ProxyHandler, build_opener
+
+from services.server import HOST, Server, free_port, installed, java
+
+
+def prism_flags() -> list[str]:
+    """Beam's flags for a job on Prism. Beam starts the binary and stops it when Python exits."""
+    return ["--runner=PrismRunner", f"--prism_location={installed('prism') / 'prism'}"]
+
+
+class Flink(Server):
+    """Beam's job server with Flink inside it. A cancelled job runs on, so use one for each endless job."""
+
+    def __init__(self, folder: Path, restore_from: Path | None = None) -> None:
+        super().__init__(folder)
+        self._rest_port = free_port()
+        settings = {
+            "rest.port": self._rest_port,
+            "rest.bind-port": self._rest_port,
+            "rest.address": HOST,
+            "rest.bind-address": HOST,
+            "jobmanager.bind-host": HOST,
+            "taskmanager.bind-host": HOST,
+            "taskmanager.host": HOST,
+            "io.tmp.dirs": folder,
+            "state.checkpoints.dir": (folder / "checkpoints").resolve().as_uri(),
+            "execution.checkpointing.externalized-checkpoint-retention": "RETAIN_ON_CANCELLATION",
+        }
+        if restore_from:
+            settings["execution.savepoint.path"] = restore_from.resolve().as_uri()
+        (folder / "flink-conf.yaml").write_text("".join(f"{k}: {v}\n" for k, v in settings.items()))
+
+    def command(self) -> list[str]:
+        opens = [f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in ("lang", "nio", "util")]
+        return [
+            *java("flink", "-Xmx1g", f"-Djava.io.tmpdir={self.folder}", *opens),
+            "org.apache.beam.runners.flink.FlinkJobServerDriver",
+            "--flink-master=[local]",
+            f"--flink-conf-dir={self.folder}",
+            f"--job-host={HOST}",
+            f"--job-port={self.port}",
+            "--artifact-port=0",
+            "--expansion-port=0",
+        ]
+
+    @property
+    def flags(self) -> list[str]:
+        """Beam's flags for a job on this server, with its Python code in the submitting process."""
+        return ["--runner=PortableRunner", f"--job_endpoint={self.address}", "--environment_type=LOOPBACK"]
+
+    def last_checkpoint(self) -> Path | None:
+        """The folder of the newest complete checkpoint."""
+        complete = [metadata.parent for metadata in self.folder.glob("checkpoints/*/chk-*/_metadata")]
+        return max(complete, key=lambda folder: int(folder.name.removeprefix("chk-")), default=None)
+
+    def rest(self, path: str) -> Any:
+        """Asks Flink's REST API, which is up while a job runs."""
+        with build_opener(ProxyHandler({})).open(
+            f"http://{HOST}:{self._rest_port}/{path}", timeout=30
+        ) as reply:
+            return json.load(reply)

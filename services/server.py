@@ -1,0 +1,94 @@
+"""A server in a child process."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self, TypeVar
+
+HOST = "127.0.0.1"
+_CACHE = Path(__file__).resolve().parents[1] / ".cache" / "services"
+
+T = TypeVar("T")
+
+
+class NotInstalledError(Exception):
+    """A server has not been fetched yet."""
+
+
+def installed(name: str) -> Path:
+    """The folder that holds a server's jars or binary."""
+    if not (_CACHE / name / "recipe").exists():
+        raise NotInstalledError(f"{name} is not installed: run scripts/services {name}")
+    return _CACHE / name
+
+
+def java(name: str, *options: str) -> list[str]:
+    """The start of a command that runs a class from a server's jars."""
+    return ["java", "-XX:+UseSerialGC", "-XX:-UsePerfData", *options, "-cp", f"{installed(name)}/*"]
+
+
+def free_port() -> int:
+    with socket.create_server((HOST, 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 180) -> T:
+    """Returns the condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"Waited {seconds:g} s for {what}.")
+        time.sleep(0.1)
+    return value
+
+
+class Server:
+    """Runs while its `with` block does. Its files and its log go into `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
+        self.log = folder / "server.log"
+        self.port = free_port()
+        self.address = f"{HOST}:{self.port}"
+
+    def command(self) -> list[str]:
+        raise NotImplementedError
+
+    def start(self) -> None:
+        with self.log.open("ab") as log:
+            # In its own session, so that Ctrl-C reaches the job first and the server only through kill().
+            self.process = subprocess.Popen(
+                self.command(),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=os.environ | {"NO_GCE_CHECK": "true"},
+                start_new_session=True,
+            )
+        try:
+            wait_for(self._is_listening, f"{type(self).__name__} to start (see {self.log})")
+        except BaseException:
+            self.kill()
+            raise
+
+    def kill(self) -> None:
+        """Ends the server with SIGKILL. `start` brings it back on the same port and files."""
+        self.process.kill()
+        self.process.wait()
+
+    def _is_listening(self) -> bool:
+        if self.process.poll() is not None:
+            raise RuntimeError(f"{type(self).__name__} ended:\n{self.log.read_text()[-2000:]}")
+        with socket.socket() as probe:
+            return probe.connect_ex((HOST, self.port)) == 0
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.kill()
