@@ -15,7 +15,7 @@ TOPIC_SCHEMES = ("kafka://", "pubsub://")
 MESSAGE_KEY = "@key"
 
 Setting = str | Sequence[str]
-Section = Mapping[str, Setting]
+Section = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,9 @@ class Config:
     )
     decimal: str | None = _dialect("MARK", "point or comma", values.decimal_mark)
     header: int | None = _dialect("LINE", "the header's line number, or none", values.header_line)
+    hash_format: str | None = _dialect(
+        "NAME", "hex or decimal, for hashes written as text", values.one_of("hex", "decimal")
+    )
     time_format: str | None = _dialect(
         "FORMAT", "s, ms, us or ns since 1970, or a strptime pattern", values.time_format
     )
@@ -142,9 +145,12 @@ class Config:
 
     max_delay: float = _streams("DURATION", "how far out of order rows may arrive", values.duration, 0.0)
     stop_at_end: bool = _streams("", "read from the beginning to the present end, then exit", **_SWITCH)
-    late: str | None = _streams("PATH", "a file or topic for rows that came too late", is_path=True)
+    idle_timeout: float = _streams(
+        "DURATION", "stop waiting for a partition this quiet (default: 10s)", values.positive_duration, 10.0
+    )
+    timestamp_attribute: str | None = _streams("NAME", "the Pub/Sub attribute that holds the event time")
+    late: str | None = _streams("PATH", "a file or topic for late rows (default: --rejects)", is_path=True)
     kafka: Section = _streams("", "Kafka client settings", shape="section")
-    pubsub: Section = _streams("", "Pub/Sub client settings", shape="section")
     beam: Section = _streams("", "Beam's pipeline options", shape="section")
 
     output: str | None = _output(
@@ -209,7 +215,9 @@ def make_config(settings: Mapping[str, Setting | Section], command: str = "run")
 
 def _parse(option: Option, setting: Setting | Section) -> Any:
     if isinstance(setting, Mapping) != (option.shape == "section"):
-        raise ValueError("expected `name: value` lines." if option.shape == "section" else "expected a value.")
+        raise ValueError(
+            "expected `name: value` lines." if option.shape == "section" else "expected a value."
+        )
     if option.shape == "section":
         return setting
     if option.shape in ("list", "commas"):

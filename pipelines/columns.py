@@ -1,0 +1,96 @@
+"""Finds a column in an Arrow table, or a field in JSON objects, by the name that the user typed."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from neardistinct.pipelines.errors import UserError, shorten, suggestion
+
+Records = pa.Table | Sequence[dict[str, Any]]
+Column = pa.Array | list[Any]
+
+_LISTED_NAMES = 30
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Where `wanted` stands among the names: as typed, or else in any case and spacing."""
+    return [place for place, name in enumerate(names) if name == wanted] or [
+        place for place, name in enumerate(names) if fold(name) == fold(wanted)
+    ]
+
+
+def no_such_column(wanted: str, names: Sequence[str]) -> UserError:
+    listed = ", ".join(shorten(name) for name in names[:_LISTED_NAMES])
+    more = ", ..." if len(names) > _LISTED_NAMES else ""
+    return UserError(
+        f"There is no column {shorten(wanted)}.{suggestion(wanted, names)} The columns are {listed}{more}."
+    )
+
+
+def column(records: Records, name: str) -> Column:
+    """A column's values. A JSON object that lacks the field gives None; a table that lacks it raises."""
+    if isinstance(records, pa.Table):
+        return _table_column(records, name)
+    try:
+        return [record[name] for record in records]
+    except KeyError:
+        return [_field(record, name) for record in records]
+
+
+@functools.lru_cache(maxsize=256)
+def path(name: str) -> tuple[str | int, ...]:
+    """The steps of a nested name such as "geometry.coordinates[1]"."""
+    steps = re.findall(r"\[(\d{1,9})\]|([^.\[]+)", name)
+    return tuple(field or int(index) for index, field in steps) or (name,)
+
+
+def _table_column(table: pa.Table, name: str) -> Column:
+    names = table.column_names
+    first, *rest = (name,) if matches(name, names) else path(name)
+    places = matches(str(first), names)
+    if not places:
+        raise no_such_column(name, names)
+    if len(places) > 1:
+        raise UserError(f"Several columns are named {shorten(first)}. Choose one by its position.")
+    values = table.column(places[0])
+    values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    while rest and pa.types.is_struct(values.type):
+        fields = [field.name for field in values.type]
+        if len(places := matches(str(rest.pop(0)), fields)) != 1:
+            raise no_such_column(name, fields)
+        values = pc.struct_field(values, places)
+    if rest:
+        return [functools.reduce(_step, rest, value) for value in values.to_pylist()]
+    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+
+
+def _field(record: dict[str, Any], name: str) -> Any:
+    value = functools.reduce(_step, path(name), record)
+    # A flattened export has the dots in its names.
+    return _step(record, name) if value is None else value
+
+
+def _step(value: Any, step: str | int) -> Any:
+    if isinstance(step, int):
+        return value[step] if isinstance(value, list) and step < len(value) else None
+    if not isinstance(value, dict):
+        return None
+    if step in value:
+        return value[step]
+    spelling = _spelling(step, tuple(value))
+    return None if spelling is None else value[spelling]
+
+
+@functools.lru_cache(maxsize=64)
+def _spelling(wanted: str, names: tuple[str, ...]) -> str | None:
+    places = matches(wanted, names)
+    return names[places[0]] if len(places) == 1 else None
