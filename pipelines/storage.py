@@ -1,0 +1,164 @@
+"""Finds, opens and writes files through Beam's file systems."""
+
+import bz2
+import contextlib
+import glob
+import gzip
+import lzma
+import os
+import re
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import pyarrow as pa
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+
+from neardistinct.pipelines.errors import UserError, suggestion
+
+_READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+
+
+def is_local(path: str) -> bool:
+    return FileSystems.get_scheme(path) is None
+
+
+def find_files(patterns: Sequence[str]) -> list[str]:
+    """The files that paths, globs and folders name, each once: patterns in order, matches by name."""
+    found: dict[str, str] = {}
+    for pattern in patterns:
+        paths = _local_files(os.path.expanduser(pattern)) if is_local(pattern) else _remote_files(pattern)
+        if not paths:
+            raise UserError(f"No file matches {pattern}.{_similar_file(pattern)}")
+        for path in sorted(paths, key=_natural_order):
+            found.setdefault(os.path.realpath(path) if is_local(path) else path, path)
+    return list(found.values())
+
+
+def _local_files(pattern: str) -> list[str]:
+    if os.path.isdir(pattern):
+        # Spark and Hadoop leave markers such as _SUCCESS beside the data.
+        pattern = os.path.join(glob.escape(pattern), "[!_]*")
+    elif os.path.isfile(pattern):
+        return [pattern]
+    elif os.path.exists(pattern) or pattern == "-":
+        raise UserError(f"{pattern} is a pipe or a device, which cannot be read twice. Save it to a file.")
+    return [path for path in glob.glob(pattern, recursive=True) if os.path.isfile(path)]
+
+
+def _remote_files(pattern: str) -> list[str]:
+    try:
+        return [file.path for file in FileSystems.match([pattern])[0].metadata_list]
+    except (ValueError, OSError) as error:
+        raise UserError(f"Cannot list {pattern}: {error}") from None
+
+
+def _natural_order(path: str) -> tuple[list[Any], str]:
+    """Puts part-2 before part-10."""
+    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"([0-9]+)", path))], path
+
+
+def _similar_file(path: str) -> str:
+    folder, name = os.path.split(path)
+    with contextlib.suppress(OSError):
+        return suggestion(name, os.listdir(folder or "."))
+    return ""
+
+
+@contextlib.contextmanager
+def reading(path: str) -> Iterator[IO[bytes]]:
+    """Opens a file, decompressed. A failure to read it becomes a UserError."""
+    try:
+        with _open_raw(path) as raw, _decompressed(raw, path) as stream:
+            yield stream
+    except _READ_ERRORS as error:
+        raise UserError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def plain_size(path: str) -> int | None:
+    """The size of an uncompressed file. None for a compressed one, which must be read from its start."""
+    with _open_raw(path) as raw:
+        stream = _decompressed(raw, path)
+        return raw.seek(0, os.SEEK_END) if stream is raw else None
+
+
+def _open_raw(path: str) -> IO[bytes]:
+    stream: IO[bytes] = FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
+    return stream
+
+
+def _decompressed(raw: IO[bytes], path: str) -> Any:
+    # Beam's own decompression goes by the name, and takes a truncated file for a short one.
+    magic = raw.read(10)
+    raw.seek(0)
+    if magic.startswith(b"\x1f\x8b"):
+        return gzip.open(raw)
+    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", magic):
+        return bz2.open(raw)
+    if magic.startswith(b"\xfd7zXZ\0") or path.endswith(".lzma"):
+        return lzma.open(raw)
+    if magic.startswith(b"\x28\xb5\x2f\xfd"):
+        return pa.CompressedInputStream(raw, "zstd")
+    if magic.startswith(b"PK\3\4"):
+        return _only_member(zipfile.ZipFile(raw), path)
+    return raw
+
+
+def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
+    names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        raise UserError(f"{path} is a spreadsheet. Save it as CSV.")
+    if len(names) != 1:
+        raise UserError(f"{path} is an archive of {len(names)} files. Unpack it, and name those to read.")
+    try:
+        return archive.open(names[0])
+    except RuntimeError as error:
+        raise UserError(f"Cannot read {path}: {error}. Unpack it first.") from None
+
+
+@contextlib.contextmanager
+def whole_file(path: str) -> Iterator[IO[bytes]]:
+    """Writes a file that appears only once it is complete. Its name decides the compression."""
+    try:
+        if is_local(path) and os.path.exists(path) and not os.path.isfile(path):
+            # Renaming would replace the pipe or device itself.
+            with open(path, "wb") as device:
+                yield device
+            return
+        target = os.path.realpath(path) if is_local(path) else path
+        draft = FileSystems.join(FileSystems.split(target)[0], f".neardistinct-{uuid.uuid4().hex}")
+        try:
+            compression = CompressionTypes.detect_compression_type(path)
+            with FileSystems.create(draft, compression_type=compression) as file:
+                yield file
+            FileSystems.rename([draft], [target])
+        except BaseException:
+            with contextlib.suppress(OSError):
+                FileSystems.delete([draft])
+            raise
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror or error}") from None
+
+
+def check_writable(path: str, is_folder: bool = False) -> None:
+    """Refuses, before a long run, a local path that could not be written after it."""
+    if not is_local(path):
+        try:
+            FileSystems.get_filesystem(path)
+        except ValueError as error:
+            raise UserError(f"Cannot write {path}: {error}") from None
+        return
+    if not is_folder and (os.path.isdir(path) or path.endswith(os.sep)):
+        raise UserError(f"Cannot write {path}: it is a folder. Name a file.")
+    if not is_folder and os.path.exists(path) and not os.path.isfile(path):
+        return
+    folder = os.path.realpath(path) if is_folder else os.path.dirname(os.path.realpath(path))
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise UserError(f"Cannot write {path}: {folder} is not a folder that you may write in.")

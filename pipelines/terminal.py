@@ -1,0 +1,43 @@
+"""Writes users' text to a terminal as text, never as commands to it."""
+
+import sys
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+
+def printable(text: str) -> str:
+    """Escapes line breaks, escape sequences and the marks that reorder text."""
+    if text.isprintable():
+        return text
+    return "".join(
+        character
+        if character.isprintable() or unicodedata.category(character) == "Zs" or character in "\u200c\u200d"
+        else ascii(character)[1:-1]
+        for character in text
+    )
+
+
+def say(text: str) -> None:
+    """Progress, warnings and summaries go to standard error."""
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+
+
+def aligned(rows: Sequence[Sequence[str]], is_numeric: Sequence[bool]) -> Iterator[str]:
+    """One line for each row, in columns. Numeric columns line up on the right."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        paddings = (" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
+        yield "  ".join(
+            padding + cell if on_right else cell + padding
+            for cell, padding, on_right in zip(row, paddings, is_numeric, strict=True)
+        ).rstrip()
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(
+        0 if unicodedata.combining(character) else 1 + (unicodedata.east_asian_width(character) in "WF")
+        for character in text
+    )
