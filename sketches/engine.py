@@ -1,0 +1,84 @@
+"""What the public sketches and the transforms ask of a sampling method."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from neardistinct.sketches.answers import Pool
+from neardistinct.sketches.compiled import Array, Integers
+from neardistinct.sketches.hashing import HASH_RANGE
+from neardistinct.sketches.records import Records, SelectedRecords
+from neardistinct.sketches.settings import Settings
+from neardistinct.sketches.space import Space
+from neardistinct.sketches.storage import Fields
+from neardistinct.sketches.times import MAX_TIME, NEVER
+
+
+class Engine:
+    """A method's state, and the clock of its window. This class itself holds no rows.
+
+    It stands in for a method while the points' dimension, and so the method, is still unknown.
+
+    Attributes:
+        rows: How many rows have been added.
+        now: The end of the sliding window: a time, or a row's number from 1.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.rows = 0
+        self.now = NEVER
+
+    @property
+    def settings(self) -> Settings:
+        return self.space.settings
+
+    def add(self, points: Array, records: Records | None, times: Integers | None) -> None:
+        """Takes in valid points. If it raises, nothing has changed."""
+        if not len(points):
+            return
+        now = self.now
+        if self.settings.span is not None:
+            if times is None or not self.settings.timed:
+                times = np.arange(self.rows + 1, self.rows + len(points) + 1)
+            elif (times[1:] < times[:-1]).any():
+                order = np.argsort(times, kind="stable")
+                points, times = points[order], times[order]
+                records = records and SelectedRecords(records, order)
+            now = max(now, int(times[-1]))
+        self._add(points, records, times, now)
+        self.rows, self.now = self.rows + len(points), now
+
+    def merge(self, other: Self) -> None:
+        """Takes in another engine with matching settings, which is left as it was."""
+        if other.rows:
+            self._merge(other)
+        self.rows, self.now = self.rows + other.rows, max(self.now, other.now)
+
+    def lower_capacity(self, capacity: int) -> None:
+        if capacity < self.settings.capacity:
+            self.space = type(self.space)(dataclasses.replace(self.settings, capacity=capacity))
+
+    def pool(self, start: int) -> Pool:
+        """Returns the accepted groups among those with a row after `start`."""
+        nothing = np.empty(0, np.int64)
+        return Pool(HASH_RANGE, nothing, nothing, lambda _: [])
+
+    def window_start(self, now: int, span: int | None = None) -> int:
+        """The time at or before which rows are outside a window that ends at `now`."""
+        span = span or self.settings.span
+        return NEVER if span is None else max(now - span, NEVER)
+
+    def to_fields(self) -> dict[str, Any]:
+        return {"rows": self.rows, "now": self.now}
+
+    def restore(self, fields: Fields) -> None:
+        self.rows = fields.integer("rows", 0, 0 if type(self) is Engine else MAX_TIME)
+        self.now = fields.integer("now", NEVER, MAX_TIME)
+
+    def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
+        raise NotImplementedError
+
+    def _merge(self, other: Self) -> None:
+        raise NotImplementedError

@@ -1,0 +1,188 @@
+"""The randomly shifted grid: which cell a point is in, and which cells lie within alpha of it.
+
+A cell's key is the sum of its coordinates times random odd strides, so a neighbour's key is one
+addition away. Its hash is the mixed key.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neardistinct.sketches.compiled import Array, Floats, Integers, hot_kernel, inlined, kernel
+from neardistinct.sketches.hashing import HASH_RANGE, Purpose, mix, random_hashes
+from neardistinct.sketches.vectors import VectorSpace
+
+# A point has 2.4 adjacent cells on average, and 2^d on a corner. The search gives up past this many.
+MAX_ADJACENT = 256
+# Rows screened at once. Their working arrays fit the processor's first cache.
+CHUNK = 256
+
+# Rounding must never hide a cell that is within alpha, so look a little further.
+_ROUNDING_ALLOWANCE = 1 + 2.0**-6
+# The chance that projection stretches a pair within alpha so far that the two do not meet.
+_PROJECTION_RISK = 1e-6
+
+
+class Grid(NamedTuple):
+    """A point x lies in the cell floor(x * scale + shifts). `margin` is alpha, in cell sides."""
+
+    scale: float
+    margin: float
+    shifts: Floats
+    strides: Array
+    base_key: np.uint64
+
+
+class Geometry:
+    """A space's grid, with the random projection that comes before it, if any."""
+
+    def __init__(self, space: VectorSpace) -> None:
+        settings, seed = space.settings, space.settings.seed
+        axes = settings.projection or space.width
+        radius = space.radius
+        self._projection = None
+        if settings.projection:
+            signs = random_hashes(seed, Purpose.PROJECTION, space.width * axes).reshape(-1, axes) % 2
+            self._projection = (2.0 * signs - 1) / math.sqrt(axes)
+            radius *= _largest_stretch(axes)
+        side_in_alphas = 2 * max(axes, 2)
+        keys = random_hashes(seed, Purpose.CELL, axes + 1).astype(np.uint64) << np.uint64(2) | np.uint64(1)
+        self.grid = Grid(
+            scale=1 / (side_in_alphas * radius),
+            margin=_ROUNDING_ALLOWANCE / side_in_alphas,
+            shifts=random_hashes(seed, Purpose.GRID_SHIFT, axes) / HASH_RANGE,
+            strides=keys[1:],
+            base_key=keys[0],
+        )
+
+    def positions(self, features: Floats) -> Floats:
+        """Returns where the features lie on the grid. Distances are still tested between features."""
+        return features if self._projection is None else _project(features, self._projection)
+
+
+def _largest_stretch(axes: int) -> float:
+    """Solves the chi-square tail bound (s² · e^(1 - s²))^(axes / 2) = risk for the stretch s."""
+    squared = 1.0
+    for _ in range(50):
+        squared = 1 + math.log(squared) - 2 * math.log(_PROJECTION_RISK) / axes
+    # Rounded up, so that every platform's logarithm gives the same grid.
+    return math.ceil(math.sqrt(squared) * 16) / 16
+
+
+@kernel
+def _project(features: Floats, projection: Floats) -> Floats:
+    # Not BLAS, whose order of additions depends on the machine and on the batch's size.
+    positions = np.zeros((len(features), projection.shape[1]))
+    for row in range(len(features)):
+        for source in range(features.shape[1]):
+            for axis in range(projection.shape[1]):
+                positions[row, axis] += features[row, source] * projection[source, axis]
+    return positions
+
+
+@inlined
+def _locate(position: float, scale: float, shift: float, stride: Any) -> tuple[Any, float]:
+    """Returns one axis's share of the cell's key, and how far into the cell the position is."""
+    scaled = position * scale + shift
+    floor = np.floor(scaled)
+    return np.uint64(np.int64(floor)) * stride, scaled - floor
+
+
+@inlined
+def cell_key(grid: Grid, positions: Floats, row: int) -> Any:
+    key = grid.base_key
+    for axis in range(positions.shape[1]):
+        key += _locate(positions[row, axis], grid.scale, grid.shifts[axis], grid.strides[axis])[0]
+    return key
+
+
+@inlined
+def adjacent_cells(grid: Grid, positions: Floats, row: int, keys: Array, gaps: Floats) -> int:
+    """Fills `keys` with the cells within alpha of a point, its own first. Returns how many.
+
+    This is the paper's pruned search (Algorithms 6 and 7), breadth first: each axis extends only the
+    moves whose squared length, in `gaps`, is still within alpha. Returns 0 past MAX_ADJACENT cells.
+    """
+    keys[0], gaps[0], count = np.uint64(0), 0.0, 1
+    own_key = grid.base_key
+    limit = grid.margin * grid.margin
+    for axis in range(positions.shape[1]):
+        stride = grid.strides[axis]
+        share, depth = _locate(positions[row, axis], grid.scale, grid.shifts[axis], stride)
+        own_key += share
+        gap = min(depth, 1 - depth) ** 2
+        if gap > limit:
+            continue
+        step = stride if depth > 0.5 else np.uint64(0) - stride
+        for move in range(count):
+            if gaps[move] + gap <= limit:
+                if count == MAX_ADJACENT:
+                    return 0
+                keys[count], gaps[count] = keys[move] + step, gaps[move] + gap
+                count += 1
+    for move in range(count):
+        keys[move] += own_key
+    return count
+
+
+@kernel
+def cell_hashes(grid: Grid, positions: Floats) -> Integers:
+    cells = np.empty(len(positions), np.int64)
+    for row in range(len(positions)):
+        cells[row] = mix(cell_key(grid, positions, row))
+    return cells
+
+
+def new_screen_scratch() -> tuple[Floats, Array]:
+    return np.empty(CHUNK), np.empty((5, CHUNK), np.uint64)
+
+
+@hot_kernel
+def screen(
+    grid: Grid,
+    positions: Floats,
+    start: int,
+    margin: float,
+    keys: Array,
+    nearest: Integers,
+    scratch: tuple[Floats, Array],
+) -> None:
+    """For a chunk of rows, finds each one's cell key and a lower bound on its adjacent cells' hashes.
+
+    The bound is the smallest hash among the cells of the box of half-width `margin` around the point,
+    or 0 if the point is near more than three borders. The loops run across points and do not branch,
+    so that they compile to vector instructions.
+    """
+    column, steps = scratch
+    first, second, third, fourth = steps[0], steps[1], steps[2], steps[3]
+    count, axes, zero = min(CHUNK, len(positions) - start), positions.shape[1], np.uint64(0)
+    chunk = positions[start : start + count]
+    for row in range(count):
+        keys[row] = grid.base_key
+        first[row] = second[row] = third[row] = fourth[row] = zero
+    for axis in range(axes):
+        for row in range(count):
+            column[row] = chunk[row, axis]
+        scale, shift, stride = grid.scale, grid.shifts[axis], grid.strides[axis]
+        for row in range(count):
+            share, depth = _locate(column[row], scale, shift, stride)
+            keys[row] += share
+            step = stride if depth > 0.5 else zero - stride
+            near = min(depth, 1 - depth) <= margin
+            one, two, three = first[row], second[row], third[row]
+            first[row] = step if near else one
+            second[row] = one if near else two
+            third[row] = two if near else three
+            fourth[row] |= three if near else zero
+    for row in range(count):
+        nearest[row] = _least_of_square(keys[row], first[row], second[row])
+    if axes > 2:
+        for row in range(count):
+            beyond = _least_of_square(keys[row] + third[row], first[row], second[row])
+            nearest[row] = 0 if fourth[row] else min(nearest[row], beyond)
+
+
+@inlined
+def _least_of_square(key: Any, first: Any, second: Any) -> Any:
+    return min(min(mix(key), mix(key + first)), min(mix(key + second), mix(key + first + second)))

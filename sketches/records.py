@@ -1,0 +1,141 @@
+"""A batch's records, in whichever form they came. A sketch touches only those that it keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from neardistinct.sketches import record_codec
+from neardistinct.sketches.compiled import Array, Integers
+from neardistinct.sketches.hashing import hash_blobs, hash_pairs, hash_slices
+
+
+class Packed(bytes):
+    """A record that is still encoded. Most are never sampled, so never decoded."""
+
+    __slots__ = ()
+
+
+class Records(ABC):
+    @abstractmethod
+    def take(self, rows: Integers) -> Array:
+        """Returns those rows' records as an object array that does not hold on to the batch."""
+
+    @abstractmethod
+    def fingerprints(self, rows: Integers) -> Integers:
+        """Hashes those rows' records, to choose among exact copies of a point whatever their order."""
+
+
+class ObjectRecords(Records):
+    def __init__(self, values: Sequence[Any] | Array) -> None:
+        self._values = values
+
+    def take(self, rows: Integers) -> Array:
+        values = self._values
+        if not isinstance(values, np.ndarray):
+            return objects(values[row] for row in rows.tolist())
+        taken = values[rows]
+        if taken.ndim > 1:
+            return objects(row.copy() for row in taken)
+        return objects(taken if taken.dtype.kind in "mM" else taken.tolist())
+
+    def fingerprints(self, rows: Integers) -> Integers:
+        return hash_blobs(record_codec.pack_all(self.take(rows).tolist())[0])
+
+
+class PackedRecords(Records):
+    def __init__(self, blobs: Array, fingerprints: Integers) -> None:
+        self._blobs = blobs
+        self._fingerprints = fingerprints
+
+    def take(self, rows: Integers) -> Array:
+        return objects(map(Packed, self._blobs[rows]))
+
+    def fingerprints(self, rows: Integers) -> Integers:
+        return self._fingerprints[rows]
+
+
+class TableRecords(Records):
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
+
+    def take(self, rows: Integers) -> Array:
+        return objects(self.table.take(rows).to_pylist())
+
+    def fingerprints(self, rows: Integers) -> Integers:
+        hashes = np.zeros(len(rows), np.int64)
+        for column in self.table.columns:
+            if not pa.types.is_nested(column.type):
+                hashes = hash_pairs(hashes, hash_column(column.take(rows)))
+        return hashes
+
+
+class SelectedRecords(Records):
+    """Some of a batch's records, in a new order, without a copy of any."""
+
+    def __init__(self, source: Records, rows: Integers) -> None:
+        self._source = source
+        self._rows = rows
+
+    def take(self, rows: Integers) -> Array:
+        return self._source.take(self._rows[rows])
+
+    def fingerprints(self, rows: Integers) -> Integers:
+        return self._source.fingerprints(self._rows[rows])
+
+
+def hash_column(column: pa.Array | pa.ChunkedArray) -> Integers:
+    """Hashes a flat Arrow column's values by their text. A type that has none hashes to zeros."""
+    for text_type in (pa.large_string(), pa.large_binary()):
+        try:
+            text = column.cast(text_type).fill_null("")
+        except pa.ArrowException:
+            continue
+        text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        if not len(text):
+            break
+        _, offsets, data = text.buffers()
+        bounds = np.frombuffer(offsets, np.int64, len(text) + 1, text.offset * 8)
+        return hash_slices(np.frombuffer(data or b"", np.uint8), bounds)
+    return np.zeros(len(column), np.int64)
+
+
+def as_records(values: Any, length: int) -> Records | None:
+    """Checks and wraps what a user gave as `records`."""
+    if values is None:
+        return None
+    if hasattr(values, "iloc"):
+        # Pandas indexes by label, and rows are taken by position.
+        values = pa.Table.from_pandas(values, preserve_index=False) if values.ndim == 2 else values.array
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        values = values.to_pylist()
+    if isinstance(values, Mapping) or not (hasattr(values, "__len__") and hasattr(values, "__getitem__")):
+        raise TypeError(f"records must be a sequence, such as a list, not a {type(values).__name__}")
+    if len(values) != length:
+        raise ValueError(f"got {len(values):,} records for {length:,} points: give one for each")
+    return TableRecords(values) if isinstance(values, pa.Table | pa.RecordBatch) else ObjectRecords(values)
+
+
+def objects(values: Iterable[Any]) -> Array:
+    """Returns a one-dimensional object array, even of values that are sequences themselves."""
+    return np.fromiter(values, object)
+
+
+def take_records(records: Records | None, rows: Integers) -> Array:
+    return np.full(len(rows), None) if records is None else records.take(rows)
+
+
+def revealed(record: Any) -> Any:
+    return record_codec.unpack(record) if type(record) is Packed else record
+
+
+def to_blobs(records: Array) -> list[bytes]:
+    """Encodes those of the kept records that are not encoded yet."""
+    fresh = iter(record_codec.pack_or_raise([record for record in records if type(record) is not Packed]))
+    return [record if type(record) is Packed else next(fresh) for record in records]
+
+
+def from_blobs(blobs: Iterable[bytes]) -> Array:
+    return objects(map(Packed, blobs))

@@ -1,0 +1,270 @@
+"""The public sketches. They check what users give them, and leave the rest to an `Engine`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from neardistinct.sketches import engines
+from neardistinct.sketches.answers import Estimate, Pool, Sample
+from neardistinct.sketches.compiled import Integers
+from neardistinct.sketches.records import as_records
+from neardistinct.sketches.settings import VECTOR_METRICS, Metric, Settings, check_integer, choose_capacity
+from neardistinct.sketches.times import MAX_TIME, MICROS, NEVER, as_duration, as_times
+from neardistinct.sketches.vectors import as_matrix
+
+
+class _Sketch:
+    def __init__(self, settings: Settings) -> None:
+        self._engine = engines.new_engine(settings.checked())
+
+    @property
+    def alpha(self) -> float:
+        return self._engine.settings.alpha
+
+    @property
+    def metric(self) -> Metric:
+        return self._engine.settings.metric
+
+    @property
+    def method(self) -> str:
+        """The method in use. It stays "auto" until the points' dimension settles it."""
+        return self._engine.settings.method
+
+    @property
+    def capacity(self) -> int:
+        return self._engine.settings.capacity
+
+    @property
+    def rows(self) -> int:
+        """How many rows have been added in all."""
+        return self._engine.rows
+
+    def update(self, points: Any, records: Any = None, times: Any = None) -> None:
+        """Adds a batch of rows. Large batches are much faster than single rows.
+
+        Args:
+            points: An (n, d) array-like of numbers, or n texts or hashes.
+            records: What a sample should return for each point. Any sequence, or an Arrow table.
+            times: Each point's time, as seconds or datetime64.
+
+        Raises:
+            ValueError, TypeError: A row or an argument is bad. The sketch is left as it was.
+        """
+        engine = self._engine
+        if self._takes_vectors(points):
+            points = as_matrix(points)
+            engine = engines.with_dim(engine, points.shape[1] if len(points) else None)
+        points = engine.space.checked(points)
+        engine.add(points, as_records(records, len(points)), self._checked_times(times, len(points)))
+        self._engine = engine
+
+    def to_bytes(self) -> bytes:
+        """Returns the sketch in a versioned, checksummed format that every later release opens."""
+        return engines.save(self._engine)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, *, metric: Callable[[Any, Any], Any] | None = None) -> Self:
+        """Opens what `to_bytes` returned. `metric` is needed only if the sketch used your own.
+
+        Raises:
+            ValueError: The bytes are cut short, altered, not of this kind of sketch, or too new.
+        """
+        sketch = cls.__new__(cls)
+        sketch._engine = engines.load(data, metric)
+        saved_as = DistinctSketch if sketch._engine.settings.span is None else SlidingSketch
+        if not isinstance(sketch, saved_as):
+            raise ValueError(f"these bytes hold a {saved_as.__name__}: use {saved_as.__name__}.from_bytes")
+        return sketch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (type(self), self.to_bytes(), self.metric if callable(self.metric) else None)
+
+    def __repr__(self) -> str:
+        settings = self._engine.settings
+        return (
+            f"<{type(self).__name__}: {self._pool().estimate(0.95)} from {self.rows:,} rows; alpha={self.alpha:g}, "
+            f"metric={settings.metric_name}, method={self.method}, capacity={self.capacity}>"
+        )
+
+    def _pool(self, span: int | None = None) -> Pool:
+        return self._engine.pool(self._engine.window_start(self._engine.now, span))
+
+    def _takes_vectors(self, points: Any) -> bool:
+        settings = self._engine.settings
+        if not callable(settings.metric) or settings.dim or self.rows:
+            return settings.metric in VECTOR_METRICS or settings.dim is not None
+        return not isinstance(next(iter(self._engine.space.parse(points)), ""), str)
+
+    def _checked_times(self, times: Any, length: int) -> Integers | None:
+        return None if times is None else as_times(times, length)
+
+
+class DistinctSketch(_Sketch):
+    """Counts and samples the distinct things among all the rows added, in fixed memory.
+
+    Up to `capacity` groups the answers are exact. Past that the count is unbiased, with a relative
+    standard error of about 1/√capacity, and every group is equally likely to be sampled, whatever its
+    size. Where groups are well separated (each within alpha of itself, and further than that from the
+    others), the grid method's answers depend on the rows and the seed alone, not on their order,
+    batching or merging. On other data the count is close to that of a greedy pass, and like it
+    depends on the order. The grid method is Algorithm 1 of Chen and Zhang (PODS 2018).
+
+    Args:
+        alpha: Two points at most this far apart are the same thing.
+        metric: "euclidean"; "haversine" (latitude and longitude in degrees, alpha in metres); "cosine"
+            (1 - cos); "jaccard" (text, 1 - J); "hamming" (integers, hex text or bytes, in bits); or a
+            function of two batches that returns the matrix of their distances.
+        method: "grid", which merges and knows group sizes, or "last-seen", for any metric and
+            dimension. "auto" is the grid for haversine and for Euclidean up to 8 dimensions.
+        capacity: The accuracy. 4,096 by default.
+        seed: Picks the sample. Sketches must share it to merge.
+        error: A relative standard error, in place of `capacity`.
+        representative: The member that stands for a group: "random" (the grid's default), "first" or
+            "latest". These go by `times` if given, else by arrival. Last-seen gives its last row.
+        projection: Lays the grid over this many random dimensions, for well-separated data of many.
+        dim: The points' dimension, if it should not be taken from the first batch.
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        metric: Metric = "euclidean",
+        method: str = "auto",
+        capacity: int | None = None,
+        seed: int = 0,
+        *,
+        error: float | None = None,
+        representative: str | None = None,
+        projection: int | None = None,
+        dim: int | None = None,
+    ) -> None:
+        capacity = choose_capacity(capacity, error)
+        super().__init__(Settings(alpha, metric, method, capacity, seed, representative, projection, dim))
+
+    def merge(self, other: "DistinctSketch") -> None:
+        """Adds all that `other` has seen, and leaves it as it was. The smaller capacity prevails.
+
+        Raises:
+            ValueError: Another setting differs, or the method is last-seen.
+        """
+        if not isinstance(other, DistinctSketch):
+            raise TypeError(f"a DistinctSketch merges only with another, not with a {type(other).__name__}")
+        self._engine = engines.merged(self._engine, other._engine)
+
+    def estimate(self, confidence: float = 0.95) -> Estimate:
+        """Returns the number of distinct things, with an interval at that confidence."""
+        return self._pool().estimate(confidence)
+
+    def sample(self, k: int, replace: bool = False) -> list[Sample]:
+        """Returns k groups drawn uniformly. The same call gives the same groups again.
+
+        Without replacement it returns at most the groups that the sketch holds: all of them while the
+        count is exact, and past that about `capacity`, or as few as half where groups are alpha wide.
+        """
+        return self._pool().sample(k, replace, self._engine.settings.seed)
+
+
+class SlidingSketch(_Sketch):
+    """Counts and samples the distinct things among the last N rows, or the last T seconds.
+
+    A time window is (now - last_seconds, now], where now is the latest time given to `update` or
+    `advance`. Accuracy is as for `DistinctSketch`, space is O(capacity · log window), and the count is
+    exact whenever the window holds at most `capacity` groups. A sampled member is always inside the
+    window. Group sizes are not known. Times may run backwards with the grid method; last-seen refuses
+    a batch that begins before now. This replaces the paper's Algorithm 3, which is biased.
+
+    Args:
+        last_rows: The window, in rows.
+        last_seconds: The window, in seconds. `update` then needs `times`.
+        representative: "latest" (the default) or, with the grid method, "random".
+
+    The other arguments are those of `DistinctSketch`.
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        metric: Metric = "euclidean",
+        method: str = "auto",
+        capacity: int | None = None,
+        seed: int = 0,
+        *,
+        last_rows: int | None = None,
+        last_seconds: float | None = None,
+        error: float | None = None,
+        representative: str | None = None,
+        projection: int | None = None,
+        dim: int | None = None,
+    ) -> None:
+        options = (
+            alpha,
+            metric,
+            method,
+            choose_capacity(capacity, error),
+            seed,
+            representative,
+            projection,
+            dim,
+        )
+        super().__init__(Settings(*options, _as_span(last_rows, last_seconds), last_seconds is not None))
+
+    def advance(self, now: Any) -> None:
+        """Moves a time window on to `now`, with no rows."""
+        if not self._engine.settings.timed:
+            raise ValueError(
+                "a window of last_rows moves only with rows: use last_seconds for one that follows time"
+            )
+        time = int(as_times(np.asarray([now]), 1)[0])
+        if time < self._engine.now:
+            raise ValueError(f"time runs backwards, from {self._engine.now / MICROS} to {time / MICROS}")
+        self._engine.now = time
+
+    def estimate(
+        self, confidence: float = 0.95, *, last_rows: int | None = None, last_seconds: float | None = None
+    ) -> Estimate:
+        """Returns the number of distinct things in the window, or in a shorter one."""
+        return self._pool(self._shorter(last_rows, last_seconds)).estimate(confidence)
+
+    def sample(
+        self,
+        k: int,
+        replace: bool = False,
+        *,
+        last_rows: int | None = None,
+        last_seconds: float | None = None,
+    ) -> list[Sample]:
+        """Returns k groups drawn uniformly from the window, or from a shorter one.
+
+        Without replacement, any k up to `capacity` is served if the window holds that many groups.
+        """
+        return self._pool(self._shorter(last_rows, last_seconds)).sample(
+            k, replace, self._engine.settings.seed
+        )
+
+    def _shorter(self, last_rows: int | None, last_seconds: float | None) -> int | None:
+        if last_rows is None and last_seconds is None:
+            return None
+        span, settings = _as_span(last_rows, last_seconds), self._engine.settings
+        longest = settings.span or NEVER
+        if (last_seconds is not None) != settings.timed or span > longest:
+            held = f"last_seconds={longest / MICROS:g}" if settings.timed else f"last_rows={longest}"
+            raise ValueError(f"this sketch holds {held}: ask for a window in that unit, and no longer")
+        return span
+
+    def _checked_times(self, times: Any, length: int) -> Integers | None:
+        if times is None and length and self._engine.settings.timed:
+            raise ValueError("a window of last_seconds needs each point's time: pass times=")
+        return super()._checked_times(times, length)
+
+
+def _as_span(last_rows: int | None, last_seconds: float | None) -> int:
+    if (last_rows is None) == (last_seconds is None):
+        raise ValueError("give the window as either last_rows or last_seconds")
+    if last_rows is None:
+        return as_duration("last_seconds", last_seconds)
+    return check_integer("last_rows", last_rows, 1, MAX_TIME)
+
+
+def _reopen(kind: type[_Sketch], data: bytes, metric: Callable[[Any, Any], Any] | None) -> _Sketch:
+    return kind.from_bytes(data, metric=metric)

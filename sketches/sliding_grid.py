@@ -1,0 +1,179 @@
+"""The grid method over a sliding window: the paper's Algorithm 2 at every level of `Horizons`."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from neardistinct.sketches.answers import Pool, Sample
+from neardistinct.sketches.compiled import Array, Integers, Mask
+from neardistinct.sketches.grid_engine import FULL_CELL_WARNING, HIDDEN_CROWD_WARNING, PROBE_ROWS, GridEngine
+from neardistinct.sketches.grid_kernels import NONE
+from neardistinct.sketches.group_table import Groups, GroupTable
+from neardistinct.sketches.hashing import HASH_RANGE, Purpose, random_hashes
+from neardistinct.sketches.horizons import Horizons, cells_per_level
+from neardistinct.sketches.members import Members
+from neardistinct.sketches.records import Records, revealed
+from neardistinct.sketches.storage import Fields
+from neardistinct.sketches.times import MAX_TIME, NEVER
+from neardistinct.sketches.vectors import VectorSpace
+
+
+class SlidingGrid(GridEngine):
+    """A group is in a window if its latest row is, and is accepted if that row's cell is sampled.
+
+    Neither depends on the order in which rows arrive. So rows may come late, two sketches can merge,
+    and a large batch is read newest part first, which lets most of its older rows be skipped.
+    """
+
+    def __init__(self, space: VectorSpace) -> None:
+        super().__init__(space)
+        self._horizons = Horizons.none()
+        # The latest time of a row that a full cell refused.
+        self._dropped_at = NEVER
+        # Rows to choose a random member from. Parts pile up, and are joined when they have doubled.
+        self._members = [Members.none(space)]
+        self._expiry = NEVER
+
+    def pool(self, start: int) -> Pool:
+        groups = self._table.groups
+        times, cells = groups.entries["order"], groups.entries["cell"]
+        inside = np.flatnonzero(times > start)
+        threshold = self._horizons.query_threshold(start, cells[inside], self.settings.capacity)
+        accepted = inside[cells[inside] < threshold]
+
+        def members(chosen: Integers) -> list[Sample]:
+            randoms = Members.joined(self._members) if self._rules.log_all else self._members[0]
+            rows = randoms.shown(accepted[chosen], start) if len(randoms) else {}
+            places: list[tuple[Members | Groups, int]] = [
+                (randoms, rows[group]) if group in rows else (groups, group)
+                for group in accepted[chosen].tolist()
+            ]
+            return [
+                Sample(self.space.show(place.points[row]), revealed(place.records[row]), None)
+                for place, row in places
+            ]
+
+        warnings: tuple[str, ...] = ()
+        if has_dropped := self._dropped_at > start:
+            warnings = (FULL_CELL_WARNING,)
+        elif self._can_be_crowded:
+            newest = inside[np.lexsort((groups.entries["rank"][inside], times[inside]))[-PROBE_ROWS:]]
+            warnings = (HIDDEN_CROWD_WARNING,) * self._hides_crowd(groups.points[newest], threshold)
+        ranks = groups.entries["rank"][accepted]
+        return Pool(threshold, cells[accepted], ranks, members, warnings, self.rows * has_dropped)
+
+    def forget_shorter_windows(self, end: int) -> None:
+        """Gives up the levels that only windows starting among these rows, before `end`, could use."""
+        horizons = self._tightened(self.window_start(self.now))
+        self._horizons = Horizons(np.maximum(horizons.times, end - 1))
+
+    def to_fields(self) -> dict[str, Any]:
+        start = self.window_start(self.now)
+        horizons = self._tightened(start)
+        live = self._live(horizons, start)
+        return super().to_fields() | {
+            "horizons": horizons.times,
+            "dropped_at": self._dropped_at,
+            "groups": self._table.groups[live].to_fields(),
+            "members": self._surviving_members(live, start).to_fields() if self._rules.log_all else None,
+        }
+
+    def restore(self, fields: Fields) -> None:
+        super().restore(fields)
+        groups = Groups.from_fields(fields.section("groups"), self.space, self._geometry)
+        self._table = GroupTable(self.space, self._geometry, groups)
+        self._horizons = Horizons.from_fields(fields)
+        self._dropped_at = fields.integer("dropped_at", NEVER, MAX_TIME)
+        if self._rules.log_all:
+            self._members = [Members.from_fields(fields.section("members"), self.space, len(groups))]
+
+    def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
+        assert times is not None
+        self._expiry = self.window_start(now)
+        first, stop = int(np.searchsorted(times, self._expiry, "right")), len(points)
+        if self._table.counters["full_cells"]:
+            # Expired groups may be all that fills a cell.
+            self._compact(0)
+        while stop > first:
+            threshold = int(self._horizons.threshold_at(times[stop - 1]))
+            # Enough rows to overflow this level, were they all distinct.
+            enough = cells_per_level(self.settings.capacity) * 5 * HASH_RANGE // (4 * threshold)
+            done = len(points) - stop
+            start = max(first, stop - max(enough - done, done // 2))
+            self._absorb(points, records, times, range(start, stop), threshold)
+            if start > first:
+                entries = self._table.groups.entries
+                self._horizons = self._horizons.tightened(
+                    entries["order"], entries["cell"], self.settings.capacity
+                )
+            stop = start
+        self._table.fetch_shown(points, records)
+
+    def _absorb(
+        self, points: Array, records: Records | None, times: Integers, rows: range, threshold: int
+    ) -> None:
+        # A track is cut into groups from the first row that is looked at. Were that always one alpha
+        # from a sampled cell, the cuts would line up with the cell's border and bias the count.
+        run_in = random_hashes(self.settings.seed, Purpose.RUN_IN, 1, self.rows + rows.start)[0] / HASH_RANGE
+        rules = self._rules._replace(
+            expiry=self._expiry, margin=self._rules.margin * (1 + RUN_IN * float(run_in))
+        )
+        counters = self._table.counters
+        counters["threshold"], counters["dropped"] = threshold, 0
+        steps = self._table.absorb(rules, points, records, times, rows)
+        for arrivals in self._run(steps, expected=min(len(rows), cells_per_level(self.settings.capacity))):
+            self._keep_members(Members.from_arrivals(arrivals, points, records))
+        if counters["dropped"]:
+            self._dropped_at = max(self._dropped_at, int(times[rows[-1]]))
+
+    def _merge(self, other: Self) -> None:
+        self._expiry = self.window_start(max(self.now, other.now))
+        self._horizons = self._horizons.joined(other._horizons)
+        self._dropped_at = max(self._dropped_at, other._dropped_at)
+        live = other._live(self._horizons, self._expiry)
+        incoming = other._table.groups[live]
+        self._owners = np.full(len(incoming), NONE)
+        self._table.counters["dropped"] = 0
+        steps = self._table.merge(self._rules._replace(expiry=self._expiry), incoming, self._owners)
+        list(self._run(steps, expected=len(incoming)))
+        if self._table.counters["dropped"]:
+            self._dropped_at = max(self._dropped_at, other.now)
+        if self._rules.log_all:
+            self._keep_members(
+                other._surviving_members(live, self._expiry).regrouped(self._owners, self._expiry)
+            )
+
+    def _keep_members(self, members: Members) -> None:
+        self._members.append(members)
+        if len(self._members) > 64 or sum(map(len, self._members)) > 2 * len(self._members[0]) + 1024:
+            self._members = [Members.joined(self._members)]
+
+    def _surviving_members(self, live: Mask, start: int) -> Members:
+        return Members.joined(self._members).regrouped(_new_positions(live), start)
+
+    def _tightened(self, start: int) -> Horizons:
+        entries, capacity = self._table.groups.entries, self.settings.capacity
+        if len(entries) <= capacity:
+            return self._horizons
+        inside = entries["order"] > start
+        times, cells, reaches, links = (entries[name][inside] for name in ("order", "cell", "reach", "links"))
+        horizons = self._horizons.tightened(times, cells, capacity)
+        return horizons.within_budget(times, reaches, links, self._link_budget(cells_per_level(capacity)))
+
+    def _live(self, horizons: Horizons, start: int) -> Mask:
+        entries = self._table.groups.entries
+        return horizons.remembers(entries["order"], entries["reach"], start)
+
+    def _compact(self, expected: int) -> None:
+        self._horizons = self._tightened(self._expiry)
+        live = self._live(self._horizons, self._expiry)
+        if self._rules.log_all:
+            self._members = [self._surviving_members(live, self._expiry)]
+        self._table.rebuild(live, self._rules.cell_limit, expected)
+
+
+RUN_IN = 0.95
+
+
+def _new_positions(live: Mask) -> Integers:
+    return np.where(live, np.cumsum(live) - 1, NONE)

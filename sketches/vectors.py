@@ -1,0 +1,287 @@
+"""Points that are rows of numbers: the Euclidean, haversine and cosine metrics.
+
+Each is Euclidean distance after `features` has placed the points, so they share one grid and one search.
+"""
+
+import decimal
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from neardistinct.sketches.compiled import Array, Floats, Integers, inlined, kernel
+from neardistinct.sketches.hashing import hash_points
+from neardistinct.sketches.settings import Settings
+from neardistinct.sketches.space import Space
+from neardistinct.sketches.storage import Fields
+
+EARTH_RADIUS_METRES = 6_371_008.8
+
+# Out to this many alphas, float64 places a point to better than a hundredth of alpha.
+_MAX_GRID_EXTENT = 2.0**44
+_MAX_MAGNITUDE = 1e150
+_FLOAT32_EPSILON = 2.0**-23
+# The matrix of products is made in strips of this many values, which stay in the processor's cache.
+_STRIP_VALUES = 1 << 21
+
+
+class VectorSpace(Space):
+    """Euclidean distance. `radius` is alpha between features, which have `width` values each."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.dim = self.width = settings.dim or 1
+        self.radius = settings.alpha
+        is_on_grid = settings.method == "grid" and settings.metric == "euclidean"
+        self.largest_coordinate = settings.alpha * _MAX_GRID_EXTENT if is_on_grid else _MAX_MAGNITUDE
+
+    @property
+    def squared_radius(self) -> float:
+        """The largest float whose square root is at most the radius, so that exactly alpha matches."""
+        squared = self.radius * self.radius
+        while math.sqrt(larger := math.nextafter(squared, math.inf)) <= self.radius:
+            squared = larger
+        return squared
+
+    def parse(self, points: Any) -> Array:
+        matrix = as_matrix(points)
+        if not len(matrix):
+            return self.empty()
+        if matrix.shape[1] != self.dim:
+            raise ValueError(
+                f"the points have {matrix.shape[1]} values each, and this sketch's have {self.dim}"
+            )
+        return matrix
+
+    def faults(self, points: Array) -> dict[int, str]:
+        limit = self.largest_coordinate
+        return _faults_beyond(
+            points,
+            limit,
+            f"a coordinate is too large for alpha to resolve (beyond ±{limit:.3g}): "
+            "subtract an origin from the points, or raise alpha",
+        )
+
+    def features(self, points: Array) -> Array:
+        return points.astype(np.float64, copy=False)
+
+    def first_matches(self, stored: Array, arriving: Array, after: Integers) -> Integers:
+        # A float32 product rules out nearly every pair, and float64 decides the rest.
+        origin, scale = self._frame(stored, arriving)
+        left, left_norms = _shrink(stored, origin, scale)
+        right, right_norms = _shrink(arriving, origin, scale)
+        rounding = (self.width + 8) * _FLOAT32_EPSILON
+        squared_radius = self.squared_radius
+        reach = min(self.radius * scale, 1e15) ** 2 * (1 + rounding) + 1e-30
+        left_floors = ((left_norms * (1 - rounding) - reach) / 2).astype(np.float32)
+        right_floors = (right_norms * (1 - rounding) / 2).astype(np.float32)
+        matches = np.empty(len(stored), np.int64)
+        strip = max(1, _STRIP_VALUES // len(arriving))
+        for start in range(0, len(stored), strip):
+            rows = slice(start, start + strip)
+            products = left[rows] @ right.T
+            matches[rows] = _confirm_matches(
+                products, left_floors[rows], right_floors, stored[rows], arriving, after[rows], squared_radius
+            )
+        return matches
+
+    def empty(self) -> Array:
+        return np.empty((0, self.dim))
+
+    def show(self, point: Any) -> Any:
+        return tuple(point.tolist())
+
+    def hashes(self, points: Array) -> Integers:
+        return hash_points(points.astype(np.float64, copy=False))
+
+    def to_field(self, points: Array) -> Any:
+        return points
+
+    def _read(self, fields: Fields, name: str, length: int | None) -> Array:
+        return fields.vectors(name, self.dim, length)
+
+    def _frame(self, stored: Array, arriving: Array) -> tuple[Floats, float]:
+        """Returns an origin and a scale in which float32 loses little and cannot overflow."""
+        largest = max(max(part.max(initial=0.0), -part.min(initial=0.0)) for part in (stored, arriving))
+        return np.median(arriving[:15], axis=0), 1 / max(float(largest), 1 / _MAX_MAGNITUDE)
+
+
+class HaversineSpace(VectorSpace):
+    """Great-circle distance, as chords of the unit sphere: no seam at the date line or the poles."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self.width = 3
+        angle = min(settings.alpha / EARTH_RADIUS_METRES, math.pi)
+        # The addend covers the rounding of sine and cosine: six nanometres.
+        self.radius = 2 * math.sin(angle / 2) + 1e-15
+
+    def faults(self, points: Array) -> dict[int, str]:
+        hint = "give degrees, latitude first"
+        longitudes = _faults_beyond(points, 360.0, f"the longitude is out of range (beyond ±360): {hint}")
+        latitudes = points[:, :1].copy()
+        return longitudes | _faults_beyond(latitudes, 90.0, f"the latitude is out of range (±90): {hint}")
+
+    def features(self, points: Array) -> Array:
+        return _on_unit_sphere(super().features(points))
+
+
+class CosineSpace(VectorSpace):
+    """1 - cos, which is half the squared distance between unit vectors."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        # The addend lets a vector match its own float32 rounding, even at alpha = 0.
+        self.radius = math.sqrt(2 * settings.alpha + 1e-13)
+
+    def faults(self, points: Array) -> dict[int, str]:
+        zeros = np.flatnonzero(_all_zero(points)).tolist()
+        return dict.fromkeys(zeros, "a zero vector has no direction for cosine") | super().faults(points)
+
+    def features(self, points: Array) -> Array:
+        return _unit_vectors(points)
+
+    def _frame(self, stored: Array, arriving: Array) -> tuple[Floats, float]:
+        return np.zeros(self.width), 1.0
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
+
+
+def as_matrix(points: Any) -> Floats:
+    """Returns a batch as a C-ordered float32 or float64 matrix, copying it only if need be."""
+    if isinstance(points, np.ma.MaskedArray):
+        points = points.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(points.to_pylist() if hasattr(points, "to_pylist") else points)
+    except ValueError as error:
+        raise ValueError("the points differ in width: give each the same number of values") from error
+    if array.dtype == object and all(map(is_number, array.flat)):
+        try:
+            array = array.astype(np.float64)
+        except OverflowError as error:
+            raise ValueError("a coordinate is too large for a float") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError("points must be numbers, with no text or null. For text, use metric='jaccard'.")
+    if array.shape == (0,):
+        return np.empty((0, 1))
+    if array.ndim != 2:
+        raise ValueError(
+            f"points must have the shape (rows, dimensions), not {array.shape}. "
+            "Write one point as [[x, y]], and points on a line as [[x], [x], ...]."
+        )
+    return np.require(array, np.float32 if array.dtype == np.float32 else np.float64, ["C", "A"])
+
+
+@inlined
+def squared_distance(left: Floats, left_row: int, right: Floats, right_row: int) -> float:
+    total = 0.0
+    for axis in range(left.shape[1]):
+        difference = left[left_row, axis] - right[right_row, axis]
+        total += difference * difference
+    return total
+
+
+def _faults_beyond(points: Floats, limit: float, too_large: str) -> dict[int, str]:
+    if not _count_beyond(points.reshape(-1), limit):
+        return {}
+    reasons = (
+        (np.abs(points, dtype=np.float64) > limit, too_large),
+        (np.isinf(points), "a coordinate is infinite"),
+        (np.isnan(points), "a coordinate is NaN"),
+    )
+    return {row: reason for bad, reason in reasons for row in np.flatnonzero(bad.any(axis=1)).tolist()}
+
+
+@kernel
+def _count_beyond(values: Floats, limit: float) -> int:
+    count = 0
+    for index in range(len(values)):
+        count += not abs(values[index]) <= limit
+    return count
+
+
+@kernel
+def _all_zero(points: Floats) -> Array:
+    zero = np.ones(len(points), np.bool_)
+    for row in range(len(points)):
+        for axis in range(points.shape[1]):
+            if points[row, axis] != 0:
+                zero[row] = False
+                break
+    return zero
+
+
+@kernel
+def _on_unit_sphere(degrees: Floats) -> Floats:
+    features = np.empty((len(degrees), 3))
+    for row in range(len(degrees)):
+        latitude, longitude = math.radians(degrees[row, 0]), math.radians(degrees[row, 1])
+        features[row, 0] = math.cos(latitude) * math.cos(longitude)
+        features[row, 1] = math.cos(latitude) * math.sin(longitude)
+        features[row, 2] = math.sin(latitude)
+    return features
+
+
+@kernel
+def _unit_vectors(points: Floats) -> Floats:
+    features = np.empty(points.shape)
+    for row in range(len(points)):
+        # Scaling by the largest value first keeps the squares from underflowing.
+        largest = total = 0.0
+        for axis in range(points.shape[1]):
+            largest = max(largest, abs(np.float64(points[row, axis])))
+        for axis in range(points.shape[1]):
+            features[row, axis] = points[row, axis] / largest
+        for axis in range(points.shape[1]):
+            total += features[row, axis] * features[row, axis]
+        scale = 1 / math.sqrt(total)
+        for axis in range(points.shape[1]):
+            features[row, axis] *= scale
+    return features
+
+
+def _shrink(features: Floats, origin: Floats, scale: float) -> tuple[Floats, Floats]:
+    """Returns the features in that frame as float32, and their squared lengths."""
+    shrunk = _to_frame(features, origin, scale)
+    return shrunk, np.einsum("ij,ij->i", shrunk, shrunk).astype(np.float64)
+
+
+@kernel
+def _to_frame(features: Floats, origin: Floats, scale: float) -> Floats:
+    shrunk = np.empty(features.shape, np.float32)
+    for row in range(len(features)):
+        for axis in range(features.shape[1]):
+            shrunk[row, axis] = (features[row, axis] - origin[axis]) * scale
+    return shrunk
+
+
+@kernel
+def _confirm_matches(
+    products: Floats,
+    left_floors: Floats,
+    right_floors: Floats,
+    stored: Floats,
+    arriving: Floats,
+    after: Integers,
+    squared_radius: float,
+) -> Integers:
+    """Tests exactly those pairs whose product is high enough for them to be within the radius."""
+    matches = np.full(len(stored), len(arriving))
+    for row in range(len(stored)):
+        floor, row_products = left_floors[row], products[row]
+        hopeful = False
+        for other in range(len(arriving)):
+            hopeful |= row_products[other] - right_floors[other] >= floor
+        if not hopeful:
+            continue
+        for other in range(after[row] + 1, len(arriving)):
+            if (
+                row_products[other] - right_floors[other] >= floor
+                and squared_distance(stored, row, arriving, other) <= squared_radius
+            ):
+                matches[row] = other
+                break
+    return matches
