@@ -89,9 +89,15 @@ def numbers(cells: Column, name: str, decimal: str | None, problems: Problems) -
     return floats
 
 
-def grouped_number(decimal: str) -> str:
-    """The pattern of a number with thousands separators, such as 1,234.5."""
-    return rf"[+-]?[1-9][0-9]{{0,2}}(?:[{_OTHER_MARK[decimal]}{_GROUPING}][0-9]{{3}})+(?:[{decimal}][0-9]*)?"
+def number_pattern(decimal: str | None) -> str:
+    """Matches a whole cell. Where the decimal mark is known, thousands may be set apart, as in 1,234.5."""
+    if decimal is None:
+        return f"^{NUMBER}$"
+    plain = NUMBER.replace(r"\.", re.escape(decimal))
+    grouped = (
+        rf"[+-]?[1-9][0-9]{{0,2}}(?:[{_OTHER_MARK[decimal]}{_GROUPING}][0-9]{{3}})+(?:[{decimal}][0-9]*)?"
+    )
+    return f"^(?:{plain}|{grouped})$"
 
 
 def _parse_numbers(text: pa.Array, decimal: str | None) -> pa.Array:
@@ -99,9 +105,8 @@ def _parse_numbers(text: pa.Array, decimal: str | None) -> pa.Array:
         with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.float64())
     text = pc.replace_substring(pc.utf8_trim_whitespace(text), "\u2212", "-")
-    is_valid = pc.match_substring_regex(text, "^" + NUMBER.replace(r"\.", re.escape(decimal or ".")) + "$")
+    is_valid = pc.match_substring_regex(text, number_pattern(decimal))
     if decimal:
-        is_valid = pc.or_(is_valid, pc.match_substring_regex(text, f"^{grouped_number(decimal)}$"))
         text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[decimal]}{_GROUPING}]", "")
         text = pc.replace_substring(text, decimal, ".")
     return pc.if_else(is_valid, text, None).cast(pa.float64())

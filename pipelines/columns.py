@@ -28,11 +28,20 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     ]
 
 
-def no_such_column(wanted: str, names: Sequence[str]) -> UserError:
+def is_position(name: str) -> bool:
+    """Whether a name could be a position such as 3, or a range such as 1-7."""
+    return re.fullmatch(r"[0-9]{1,9}(-[0-9]{1,9})?", name) is not None
+
+
+def listed_columns(names: Sequence[str]) -> str:
     listed = ", ".join(shorten(name) for name in names[:_LISTED_NAMES])
     more = ", ..." if len(names) > _LISTED_NAMES else ""
+    return f"The columns are {listed}{more}."
+
+
+def no_such_column(wanted: str, names: Sequence[str]) -> UserError:
     return UserError(
-        f"There is no column {shorten(wanted)}.{suggestion(wanted, names)} The columns are {listed}{more}."
+        f"There is no column {shorten(wanted)}.{suggestion(wanted, names)} {listed_columns(names)}"
     )
 
 

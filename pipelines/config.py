@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from neardistinct.pipelines import values
 from neardistinct.pipelines.errors import UserError, shorten, suggestion
+from neardistinct.sketches.settings import METHODS, METRICS, REPRESENTATIVES, VECTOR_METRICS
 
 TOPIC_SCHEMES = ("kafka://", "pubsub://")
 MESSAGE_KEY = "@key"
@@ -56,6 +57,7 @@ def _group(title: str, *commands: str) -> Callable[..., Any]:
 
 
 _input = _group("input", "run", "calibrate")
+_labels = _group("input", "calibrate")
 _dialect = _group("how the input is written (detected unless given)", "run", "calibrate")
 _counting = _group("counting", "run")
 _answer = _group("answer", "run", "merge")
@@ -63,7 +65,6 @@ _windows = _group("windows", "run")
 _streams = _group("streams", "run")
 _output = _group("output", "run")
 
-_METRICS = ("euclidean", "haversine", "cosine", "jaccard", "hamming")
 _SWITCH: dict[str, Any] = {"parse": values.yes_or_no, "default": False, "shape": "switch"}
 
 
@@ -88,15 +89,22 @@ class Config:
         "N", "the length of the vectors in a list column (found from a file)", values.positive_count
     )
     metric: str = _input(
-        "NAME", f"{', '.join(_METRICS)} (default: euclidean)", values.one_of(*_METRICS), "euclidean"
+        "NAME",
+        f"{', '.join(METRICS)}, or your own MODULE:FUNCTION (default: euclidean)",
+        values.metric,
+        "euclidean",
     )
+    embed: str | None = _input(
+        "MODEL", "turn the text into vectors with this sentence model (metric: cosine)"
+    )
+    label: str | None = _labels("COLUMN", "choose alpha from this column, which names each row's true group")
 
     input_format: str | None = _dialect(
         "NAME", "csv, json, parquet or npy", values.one_of("csv", "json", "parquet", "npy")
     )
     encoding: str | None = _dialect("NAME", "such as utf-8 or cp1251", values.encoding)
     delimiter: str | None = _dialect(
-        "CHAR", "comma, semicolon, tab, pipe, spaces or a character", values.delimiter
+        "CHAR", "comma, semicolon, tab, pipe, spaces, none or a character", values.delimiter
     )
     decimal: str | None = _dialect("MARK", "point or comma", values.decimal_mark)
     header: int | None = _dialect("LINE", "the header's line number, or none", values.header_line)
@@ -110,9 +118,7 @@ class Config:
 
     alpha: float | None = _counting("DISTANCE", "points at most this far apart are one thing", values.number)
     key: str | None = _counting("COLUMN", f"count each value apart; {MESSAGE_KEY} is a message's own key")
-    method: str = _counting(
-        "NAME", "auto (default), grid or last-seen", values.one_of("auto", "grid", "last-seen"), "auto"
-    )
+    method: str = _counting("NAME", "auto (default), grid or last-seen", values.one_of(*METHODS), "auto")
     capacity: int | None = _counting(
         "N", "groups kept; the error is about 1/sqrt(N) (default: 4096)", values.positive_count
     )
@@ -124,7 +130,7 @@ class Config:
     representative: str | None = _counting(
         "WHICH",
         "a group's random, first or latest row stands for it",
-        values.one_of("random", "first", "latest"),
+        values.one_of(*REPRESENTATIVES),
     )
 
     sample: int = _answer("K", "also draw K groups uniformly", values.count, 0)
@@ -150,8 +156,8 @@ class Config:
     )
     timestamp_attribute: str | None = _streams("NAME", "the Pub/Sub attribute that holds the event time")
     late: str | None = _streams("PATH", "a file or topic for late rows (default: --rejects)", is_path=True)
-    kafka: Section = _streams("", "Kafka client settings", shape="section")
-    beam: Section = _streams("", "Beam's pipeline options", shape="section")
+    kafka: Section = _streams("", "Kafka client settings", shape="section")  # noqa: RUF009
+    beam: Section = _streams("", "Beam's pipeline options", shape="section")  # noqa: RUF009
 
     output: str | None = _output(
         "PATH", "a file or topic for the results (default: standard output)", also=["merge"], is_path=True
@@ -161,6 +167,9 @@ class Config:
         "table or jsonl (default: table; jsonl for a topic or a .jsonl file)",
         values.one_of("table", "jsonl"),
         also=["merge"],
+    )
+    report: str | None = _output(
+        "PATH", "also write an HTML page with plots", also=["calibrate"], is_path=True
     )
     rejects: str | None = _output("PATH", "a file or topic for rejected rows", is_path=True)
     max_rejected: float = _output(
@@ -173,6 +182,19 @@ class Config:
     @property
     def reads_topic(self) -> bool:
         return any(is_topic(address) for address in self.input)
+
+    @property
+    def has_own_metric(self) -> bool:
+        return self.metric not in METRICS
+
+    @property
+    def reads_vectors(self) -> bool:
+        """Whether the input holds the points as numbers, and not as text or hashes."""
+        if self.embed:
+            return False
+        if self.has_own_metric:
+            return self.dim is not None or len(self.columns) > 1
+        return self.metric in VECTOR_METRICS
 
     @property
     def output_format(self) -> str:
@@ -205,7 +227,13 @@ def make_config(settings: Mapping[str, Setting | Section], command: str = "run")
         except ValueError as error:
             what = f"`{name}`" if option.shape == "section" else f"{flag(name)} {shorten(setting)}"
             raise UserError(f"{what}: {error}") from None
+    if "embed" in parsed:
+        parsed.setdefault("metric", "cosine")
     config = Config(**parsed)
+    if config.embed and config.metric in ("haversine", "jaccard", "hamming"):
+        raise UserError(
+            f"--embed makes vectors, which --metric {config.metric} does not take. Drop --metric."
+        )
     if command != "merge" and not config.input:
         raise UserError("Give --input: a file, a glob or a topic.")
     if command == "run":
@@ -246,6 +274,8 @@ def _check_run(config: Config) -> None:
         (config.key == MESSAGE_KEY and not topic, f"--key {MESSAGE_KEY} is for topics. Name a column."),
         (is_topic(config.output) and config.format == "table", "A topic takes jsonl. Drop --format table."),
         (is_topic(config.save_sketches), "--save-sketches takes a folder, not a topic."),
+        (is_topic(config.report), "--report takes a file, not a topic."),
+        (config.report and topic and not config.stop_at_end, "--report of a topic needs --stop-at-end."),
     ]
     for is_made, message in mistakes:
         if is_made:

@@ -1,5 +1,8 @@
 """Chooses the transform that a config describes."""
 
+import os
+import pkgutil
+import sys
 from typing import Any
 
 import apache_beam as beam
@@ -7,10 +10,17 @@ import apache_beam as beam
 from neardistinct import transforms
 from neardistinct.pipelines.config import Config
 from neardistinct.pipelines.errors import UserError
+from neardistinct.sketches.settings import Metric
 
 
 def counting_transform(config: Config, dim: int | None, max_delay: float = 0) -> "beam.PTransform[Any, Any]":
     """A transform from `SourceBatch`es to `Outputs`."""
+    embedding = None
+    if config.embed:
+        from neardistinct.pipelines.embedding import EmbedText
+
+        embedding = EmbedText(config.embed)
+        dim = embedding.dim
     family: Any
     windowing: dict[str, Any]
     if config.last_rows:
@@ -25,7 +35,7 @@ def counting_transform(config: Config, dim: int | None, max_delay: float = 0) ->
     options = {
         "dim": dim,
         "max_delay": max_delay,
-        "metric": config.metric,
+        "metric": load_metric(config),
         "method": config.method,
         "capacity": config.capacity,
         "error": config.error,
@@ -42,5 +52,23 @@ def counting_transform(config: Config, dim: int | None, max_delay: float = 0) ->
         transform = (family.PerKey if config.key else family.Globally)(config.alpha, **given)
     except (TypeError, ValueError) as error:
         raise UserError(str(error)) from None
-    with_dead_letters: beam.PTransform[Any, Any] = transform.with_dead_letters()
-    return with_dead_letters
+    counting: beam.PTransform[Any, Any] = transform.with_dead_letters()
+    return counting if embedding is None else embedding | counting
+
+
+def load_metric(config: Config) -> Metric:
+    """The metric's name, or the function that MODULE:FUNCTION names."""
+    if not config.has_own_metric:
+        return config.metric
+    # `python -m` looks in the current folder, but an installed command does not.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        function: Metric = pkgutil.resolve_name(config.metric)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise UserError(
+            f"--metric {config.metric}: {error}. The module must be installed, or in the current folder."
+        ) from None
+    if not callable(function):
+        raise UserError(f"--metric {config.metric} is not a function.")
+    return function

@@ -19,8 +19,6 @@ from neardistinct.transforms.elements import DeadLetter, SourceBatch
 
 Integers = npt.NDArray[np.int64]
 
-VECTOR_METRICS = ("euclidean", "haversine", "cosine")
-
 
 class Parsed(NamedTuple):
     """The rows that could be read, if any, and the others."""
@@ -57,7 +55,7 @@ class RowParser:
             config.metric,
             _width(config),
             config.time,
-            config.key,
+            config.key or config.label,
             config.decimal,
             config.hash_format == "decimal",
             TimeReader(config.time_format, config.time_zone),
@@ -97,20 +95,24 @@ class RowParser:
     ) -> Parsed:
         if len(records) == 0:
             return Parsed(None, [])
-        points = self._points(readable, problems)
+        points = self.points(readable, problems)
         if self.time:
             times = self.time_reader.read(column(readable, self.time), self.time, problems)
         keys = self._keys(readable, own_keys, problems)
         batch = SourceBatch(records, points, times, keys, origin, np.asarray(positions, np.int64))
         return _set_aside(batch, problems) if problems else Parsed(batch, [])
 
-    def _points(self, records: Records, problems: cells.Problems) -> Any:
+    def points(self, records: Records, problems: cells.Problems) -> Any:
+        """Each row's point. A row that has none gets a placeholder, and a reason in `problems`."""
         columns = [(column(records, name), name) for name in self.columns]
         if self.metric == "hamming":
             return cells.hashes(*columns[0], self.has_decimal_hashes, problems)
-        if self.metric not in VECTOR_METRICS:
+        if self.dim is None:
             parts = [cells.texts(values).fill_null("") for values, _ in columns]
-            return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, " ")
+            text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, " ")
+            is_empty = pc.equal(pc.utf8_trim_whitespace(text), "")
+            cells.note(problems, text, is_empty, " and ".join(self.columns), "is missing")
+            return text
         if len(columns) != self.dim:
             return cells.vectors(*columns[0], self.decimal, problems)
         points = np.empty((len(records), len(columns)))
@@ -152,7 +154,7 @@ def _is_named(name: str, words: str) -> bool:
 
 
 def _width(config: Config) -> int | None:
-    if config.metric not in VECTOR_METRICS:
+    if not config.reads_vectors:
         return None
     if len(config.columns) > 1:
         if config.dim not in (None, len(config.columns)):

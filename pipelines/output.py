@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -81,6 +82,21 @@ def _plain(value: Any) -> Any:
     return value.hex() if isinstance(value, bytes) else str(value)
 
 
+def deliver(lines: Iterable[str], path: str | None) -> None:
+    """Writes lines to a file, whole or not at all, or else to standard output."""
+    if path is None:
+        sys.stdout.writelines(f"{line}\n" for line in lines)
+        sys.stdout.flush()
+        return
+    with whole_file(path) as file:
+        for line in lines:
+            file.write(f"{line}\n".encode())
+
+
+def result_lines(results: Iterable[Result], config: Config) -> Iterator[str]:
+    return table_lines(results) if config.output_format == "table" else map(result_json, results)
+
+
 def table_lines(results: Iterable[Result], header: bool = True) -> Iterator[str]:
     """A row for each result, with its warnings and its sample under it."""
     results = iter(results)
@@ -129,17 +145,21 @@ def _cell(value: Any) -> str:
 
 
 def save_sketch(result: Result, config: Config) -> None:
-    """Saves under a name made from the input, key and window, so only a repeat replaces a sketch."""
+    """Saves under a name that only a repeat of the same result has, so that no other is replaced."""
     assert config.save_sketches is not None
     assert result.sketch is not None
     source = PurePath(config.input[0]).name.split(".")[0]
     parts = (source, result.key, rfc3339(result.window_start or result.window_end), result.last_row)
     words = (re.sub(r"[^A-Za-z0-9-]", "", str(part))[:40].strip("-") for part in parts if part is not None)
-    digest = hashlib.sha256(ascii([config.input, result_key(result)]).encode()).hexdigest()[:16]
-    name = "_".join([*filter(None, words), digest]) + SKETCH_SUFFIX
+    digest = hashlib.sha256(ascii([config.input, result_key(result)]).encode())
+    if not config.reads_topic:
+        # Tomorrow's file may have the name of today's.
+        digest.update(result.sketch)
+    name = "_".join([*filter(None, words), digest.hexdigest()[:16]]) + SKETCH_SUFFIX
     with whole_file(FileSystems.join(config.save_sketches, name)) as file:
         file.write(result.sketch)
 
 
 def summary(read: int, rejected: int, late: int = 0) -> str:
-    return f"{read:,} row{'' if read == 1 else 's'} read, {rejected:,} rejected{f', {late:,} late' if late else ''}."
+    text = f"{read:,} row{'' if read == 1 else 's'} read, {rejected:,} rejected"
+    return f"{text}, {late:,} late." if late else f"{text}."

@@ -1,17 +1,29 @@
-"""Beam's own options: checked by name, and with the runner always named."""
+"""Beam's own options, checked by name and with the runner always named, and a pipeline's run."""
 
 import argparse
-from collections.abc import Collection, Mapping
+import contextlib
+import logging
+import re
+import traceback
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+import apache_beam as beam
 import orjson
-from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
+from apache_beam.options.pipeline_options import (
+    DirectOptions,
+    PipelineOptions,
+    PortableOptions,
+    StandardOptions,
+    _BeamArgumentParser,
+)
 
 from neardistinct.pipelines import values
 from neardistinct.pipelines.config import OPTIONS, Config, flag
 from neardistinct.pipelines.errors import UserError, shorten, suggestion
 
 IN_PROCESS_RUNNER = "FnApiRunner"
+_WORKERS_USER_ERROR = re.compile(rf"\.{UserError.__name__}: (.*?)(?: \[while running .*)?$", re.MULTILINE)
 
 
 def pipeline_options(
@@ -31,7 +43,7 @@ def pipeline_options(
         settings.setdefault("direct_running_mode", "multi_processing")
 
     parser = _beam_parser()
-    actions = {name: action for action in parser._actions for name in action.option_strings}
+    actions = parser._option_string_actions
     flags = []
     for name, setting in settings.items():
         action = actions.get(f"--{name}")
@@ -44,6 +56,51 @@ def pipeline_options(
     except (argparse.ArgumentError, ValueError) as error:
         raise UserError(f"Beam refuses {error}") from None
     return PipelineOptions(flags)
+
+
+def is_parallel(options: PipelineOptions) -> bool:
+    return not _is_in_process(options) or options.view_as(DirectOptions).direct_num_workers != 1
+
+
+def has_local_workers(options: PipelineOptions) -> bool:
+    environment = options.view_as(PortableOptions).environment_type
+    is_prism = str(options.view_as(StandardOptions).runner).lower().startswith("prism")
+    return _is_in_process(options) or environment == "LOOPBACK" or (is_prism and not environment)
+
+
+def _is_in_process(options: PipelineOptions) -> bool:
+    return str(options.view_as(StandardOptions).runner).lower().startswith(("fnapi", "bundlebaseddirect"))
+
+
+@contextlib.contextmanager
+def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
+    """Runs the pipeline that the block builds. A worker's UserError comes out as itself."""
+    try:
+        pipeline = beam.Pipeline(options=options)
+    except ValueError as error:
+        raise UserError(f"Beam refuses its options: {error}") from None
+    yield pipeline
+    handlers = logging.getLogger().handlers
+    for handler in handlers:
+        handler.addFilter(_is_not_users_mistake)
+    try:
+        pipeline.run().wait_until_finish()
+    except Exception as error:
+        # From another process, only the text of a traceback arrives.
+        if found := _WORKERS_USER_ERROR.findall("".join(traceback.format_exception_only(error))):
+            raise UserError(found[-1]) from None
+        raise
+    finally:
+        for handler in handlers:
+            handler.removeFilter(_is_not_users_mistake)
+
+
+def _is_not_users_mistake(record: logging.LogRecord) -> bool:
+    return UserError.__name__ not in f"{record.getMessage()} {record.exc_info}"
+
+
+def is_beam_option(name: str) -> bool:
+    return f"--{name}" in _beam_parser()._option_string_actions
 
 
 def _beam_parser() -> argparse.ArgumentParser:

@@ -34,7 +34,7 @@ def find_files(patterns: Sequence[str]) -> list[str]:
         if not paths:
             raise UserError(f"No file matches {pattern}.{_similar_file(pattern)}")
         for path in sorted(paths, key=_natural_order):
-            found.setdefault(os.path.realpath(path) if is_local(path) else path, path)
+            found.setdefault(_identity(path), path)
     return list(found.values())
 
 
@@ -123,12 +123,12 @@ def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
 def whole_file(path: str) -> Iterator[IO[bytes]]:
     """Writes a file that appears only once it is complete. Its name decides the compression."""
     try:
-        if is_local(path) and os.path.exists(path) and not os.path.isfile(path):
+        if _is_device(path):
             # Renaming would replace the pipe or device itself.
-            with open(path, "wb") as device:
+            with open(path, "ab") as device:
                 yield device
             return
-        target = os.path.realpath(path) if is_local(path) else path
+        target = _identity(path)
         draft = FileSystems.join(FileSystems.split(target)[0], f".neardistinct-{uuid.uuid4().hex}")
         try:
             compression = CompressionTypes.detect_compression_type(path)
@@ -145,8 +145,29 @@ def whole_file(path: str) -> Iterator[IO[bytes]]:
         raise UserError(f"Cannot write {path}: {error.strerror or error}") from None
 
 
-def check_writable(path: str, is_folder: bool = False) -> None:
-    """Refuses, before a long run, a local path that could not be written after it."""
+def check_destinations(inputs: Sequence[str], files: Sequence[str | None], folder: str | None) -> None:
+    """Refuses, before a long run, paths that could not be written after it, or that would replace another."""
+    taken = set(map(_identity, inputs))
+    for path in filter(None, files):
+        _check_writable(path, is_folder=False)
+        if _identity(path) in taken and not _is_device(path):
+            raise UserError(f"Cannot write {path}: it is also an input or another output. Name a new file.")
+        taken.add(_identity(path))
+    if folder:
+        _check_writable(folder, is_folder=True)
+
+
+def _identity(path: str) -> str:
+    return os.path.realpath(path) if is_local(path) else path
+
+
+def _is_device(path: str) -> bool:
+    # /dev/stdout leads to a regular file where the shell has redirected it.
+    is_special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+    return is_special or path in ("/dev/stdout", "/dev/stderr")
+
+
+def _check_writable(path: str, is_folder: bool) -> None:
     if not is_local(path):
         try:
             FileSystems.get_filesystem(path)
@@ -155,7 +176,7 @@ def check_writable(path: str, is_folder: bool = False) -> None:
         return
     if not is_folder and (os.path.isdir(path) or path.endswith(os.sep)):
         raise UserError(f"Cannot write {path}: it is a folder. Name a file.")
-    if not is_folder and os.path.exists(path) and not os.path.isfile(path):
+    if not is_folder and _is_device(path):
         return
     folder = os.path.realpath(path) if is_folder else os.path.dirname(os.path.realpath(path))
     while not os.path.exists(folder):

@@ -18,7 +18,8 @@ from neardistinct.pipelines.values import EPOCH_UNIT_MICROSECONDS
 
 Micros = npt.NDArray[np.int64]
 
-YEAR_LAST = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)")
+# Arrow searches for this too, so it has no look-around.
+YEAR_LAST = r"(?P<one>\d{1,2})[/.-] ?(?P<other>\d{1,2})[/.-] ?(?P<year>\d{4}|\d{2}\b)"
 _YEAR_FIRST = re.compile(r"(\d{4})([/.-])(\d{1,2})\2(\d{1,2})(?!\d)")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -124,8 +125,8 @@ class TimeReader:
             return datetime.strptime(text, self.format)  # noqa: DTZ007
         with contextlib.suppress(ValueError):
             return datetime.fromisoformat(text)
-        if date := YEAR_LAST.search(text) if not _YEAR_FIRST.search(text) else None:
-            first, _, second, year = date.groups()
+        if date := re.search(YEAR_LAST, text) if not _YEAR_FIRST.search(text) else None:
+            first, second, year = date.groups()
             if self.day_first is None or len(year) < 4:
                 raise _UnclearError("could be day or month first (give --time-format, such as %d/%m/%Y)")
             day, month = (first, second) if self.day_first else (second, first)

@@ -7,9 +7,20 @@ import zoneinfo
 from collections.abc import Callable
 
 from neardistinct.pipelines.errors import suggestion
+from neardistinct.sketches.settings import METRICS
 
 SPACES = " "
-_DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "spaces": SPACES}
+# A control character that text does not hold, so that each line is one cell.
+NO_DELIMITER = "\x1f"
+_DELIMITER_NAMES = {
+    "comma": ",",
+    "semicolon": ";",
+    "tab": "\t",
+    "\\t": "\t",
+    "pipe": "|",
+    "spaces": SPACES,
+    "none": NO_DELIMITER,
+}
 _UNIT_SECONDS = {
     **dict.fromkeys(["ms"], 0.001),
     **dict.fromkeys(["s", "sec", "second", "seconds"], 1),
@@ -90,6 +101,14 @@ def one_of(*choices: str) -> Callable[[str], str]:
     return parse
 
 
+def metric(text: str) -> str:
+    if ":" not in text:
+        return one_of(*METRICS)(text)
+    if not re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", text.strip()):
+        raise ValueError("expected MODULE:FUNCTION, such as my_metrics:manhattan.")
+    return text.strip()
+
+
 def name(text: str) -> str:
     if not text.strip():
         raise ValueError("it is empty.")
@@ -107,7 +126,7 @@ def header_line(text: str) -> int:
 def delimiter(text: str) -> str:
     character = _DELIMITER_NAMES.get(text.lower(), text)
     if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
-        raise ValueError("expected comma, semicolon, tab, pipe, spaces or one ASCII character.")
+        raise ValueError("expected comma, semicolon, tab, pipe, spaces, none or one ASCII character.")
     return character
 
 

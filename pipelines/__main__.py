@@ -1,0 +1,5 @@
+import sys
+
+from neardistinct.pipelines.cli import main
+
+sys.exit(main())

@@ -1,0 +1,179 @@
+"""The `neardistinct` command. Beam and Numba load only once there is work to do, so that --help is quick."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from neardistinct.pipelines.config import OPTIONS, Config, flag, make_config
+from neardistinct.pipelines.errors import UserError, shorten, suggestion
+from neardistinct.pipelines.terminal import say
+
+_COMMANDS = {
+    "run": "count and sample the distinct things in files or a topic",
+    "calibrate": "help to choose alpha",
+    "merge": "combine saved sketches, and print their count and a sample",
+}
+# A flag overrides its rival in a config file, as well as its namesake.
+_RIVALS = {"capacity": "error", "error": "capacity", "window": "last_rows", "last_rows": "window"}
+_MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs the command, and returns its exit status."""
+    try:
+        command, flags, others = _parse(sys.argv[1:] if arguments is None else arguments)
+        _import_beam()
+        _start(command, _config(command, flags, others))
+    except UserError as error:
+        say(f"neardistinct: {error}")
+        return _MISTAKE
+    except KeyboardInterrupt:
+        say("neardistinct: interrupted.")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Or Python would complain as it flushes standard output on the way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    return 0
+
+
+def _start(command: str, config: Config) -> None:
+    if command == "calibrate":
+        from neardistinct.pipelines.calibrate_command import run
+    elif command == "merge":
+        from neardistinct.pipelines.merge_command import run
+    elif config.reads_topic and not config.stop_at_end:
+        from neardistinct.pipelines.streams.job import run
+    else:
+        from neardistinct.pipelines.bounded_job import run
+    run(config)
+
+
+def _import_beam() -> None:
+    """Beam logs a warning for each cloud library that is not installed."""
+    logging.disable(logging.WARNING)
+    try:
+        import apache_beam  # noqa: F401
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any], list[str]]:
+    """The command, our own flags, and the other arguments."""
+    if not arguments or arguments[0] not in _COMMANDS:
+        _explain(arguments)
+    command, *rest = arguments
+    parser = _command_parser(command)
+    # argparse would take the value of a flag that it does not know for the config file.
+    path = rest.pop(0) if command != "merge" and rest and not rest[0].startswith("-") else None
+    flags, others = parser.parse_known_args(rest)
+    return command, vars(flags) | ({"config_file": path} if path else {}), others
+
+
+def _explain(arguments: Sequence[str]) -> NoReturn:
+    if arguments and not arguments[0].startswith("-"):
+        hint = suggestion(arguments[0], _COMMANDS)
+        raise UserError(f"There is no command {shorten(arguments[0])}.{hint} See `neardistinct --help`.")
+    parser = _Parser(
+        "neardistinct",
+        description="Counts and samples the distinct things among near-duplicates.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=_version())
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        commands.add_parser(name, help=purpose)
+    parser.parse_known_args(arguments[:1])
+    parser.error(f"Start with a command: {', '.join(_COMMANDS)}")
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return f"neardistinct {version('neardistinct')}"
+
+
+def _command_parser(command: str) -> _Parser:
+    parser = _Parser(
+        f"neardistinct {command}",
+        usage="%(prog)s SKETCH... [flags]" if command == "merge" else "%(prog)s [JOB.yaml] [flags]",
+        description=f"{_COMMANDS[command].capitalize()}."
+        + ("" if command == "merge" else " Flags override the job's file."),
+        epilog="Other flags, such as --runner and --direct_num_workers, go to Beam."
+        if command == "run"
+        else None,
+        allow_abbrev=False,
+        argument_default=argparse.SUPPRESS,
+    )
+    if command == "merge":
+        parser.add_argument("input", nargs="+", metavar="SKETCH", help="files, globs or folders")
+    groups: dict[str, Any] = {}
+    for name, option in OPTIONS.items():
+        if command not in option.commands or option.shape == "section":
+            continue
+        how: dict[str, Any] = {"metavar": option.metavar}
+        if option.shape == "switch":
+            how = {"action": "store_const", "const": "true"}
+        elif option.shape == "list":
+            how |= {"action": "extend", "nargs": "+"}
+        if option.group not in groups:
+            groups[option.group] = parser.add_argument_group(option.group)
+        groups[option.group].add_argument(flag(name), help=option.help.replace("%", "%%"), **how)
+    return parser
+
+
+def _config(command: str, flags: dict[str, Any], others: Sequence[str]) -> Config:
+    from neardistinct.pipelines.config_file import read_config_file
+
+    beam_flags = _beam_flags(others, command)
+    settings = read_config_file(flags.pop("config_file")) if "config_file" in flags else {}
+    for name in flags.keys() & _RIVALS.keys():
+        settings.pop(_RIVALS[name], None)
+    if beam_flags and isinstance(section := settings.get("beam", {}), dict):
+        settings["beam"] = section | beam_flags
+    try:
+        return make_config(settings | flags, command)
+    except UserError:
+        # A mistyped flag of ours is the likelier cause. Beam's own are checked when the runner is known.
+        from neardistinct.pipelines.runner import is_beam_option
+
+        for name in beam_flags:
+            if (hint := _similar_flag(f"--{name}", command)) and not is_beam_option(name):
+                raise UserError(f"Neither we nor Beam know --{name}.{hint}") from None
+        raise
+
+
+def _beam_flags(arguments: Sequence[str], command: str) -> dict[str, str | list[str]]:
+    """Reads `--name value`, `--name=value` and `--switch`. A repeated flag gives a list."""
+    flags: dict[str, list[str]] = {}
+    pending = list(arguments)
+    while pending:
+        argument, has_value, value = pending.pop(0).partition("=")
+        if not argument.startswith("-"):
+            first = (
+                " A job's file comes first, before the flags." if argument.endswith((".yaml", ".yml")) else ""
+            )
+            raise UserError(
+                f"{shorten(argument)} follows no flag.{first or ' Quote a value that has spaces.'}"
+            )
+        if command != "run" or not argument.startswith("--"):
+            raise UserError(f"`{command}` has no flag {argument}.{_similar_flag(argument, command)}")
+        if not has_value:
+            value = pending.pop(0) if pending and not pending[0].startswith("--") else "true"
+        flags.setdefault(argument[2:], []).append(value)
+    return {name: values[0] if len(values) == 1 else values for name, values in flags.items()}
+
+
+def _similar_flag(typed: str, command: str) -> str:
+    usable = (
+        name for name, option in OPTIONS.items() if command in option.commands and option.shape != "section"
+    )
+    return suggestion(typed, map(flag, usable))

@@ -1,0 +1,160 @@
+"""Reads Parquet and NumPy's .npy."""
+
+import math
+import tokenize
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO, Any, ClassVar, Self
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from neardistinct.pipelines import storage
+from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.files.rows import Found, Rows, Span
+from neardistinct.sketches.limits import MAX_DIMENSION, MAX_RECORD_BYTES
+
+NPY_COLUMN = "values"
+_BATCH_BYTES = 4 << 20
+_BATCH_ROWS = 1 << 16
+
+
+def _batch_rows(row_bytes: float) -> int:
+    return max(1, min(_BATCH_ROWS, int(_BATCH_BYTES / max(row_bytes, 1))))
+
+
+@dataclass(frozen=True)
+class ParquetReader:
+    """Spans count row groups."""
+
+    path: str
+    whole: ClassVar[Span] = Span(0, None, 1)
+
+    def split(self, size: int) -> Iterator[Span]:
+        with storage.reading(self.path) as stream:
+            metadata = pq.read_metadata(stream)
+        span, position, held = self.whole, 1, 0
+        for index in range(metadata.num_row_groups):
+            if held >= size:
+                yield span._replace(stop=index)
+                span, held = Span(index, None, position), 0
+            position += metadata.row_group(index).num_rows
+            held += metadata.row_group(index).total_byte_size
+        yield span
+
+    def read(self, span: Span) -> Iterator[Found]:
+        position = span.position
+        with storage.reading(self.path) as stream:
+            # The buffer keeps a large row group from being read whole.
+            file = pq.ParquetFile(
+                stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+            )
+            for index in range(file.num_row_groups)[span.start : span.stop]:
+                rows = _batch_rows(_row_bytes(file.metadata.row_group(index)))
+                for batch in file.iter_batches(rows, [index], use_threads=False):
+                    yield Rows(pa.Table.from_batches([batch]), np.arange(position, position + len(batch)))
+                    position += len(batch)
+
+
+def _row_bytes(group: pq.RowGroupMetaData) -> float:
+    """A row's size in memory. Repeated values take little room in the file, so they are counted too."""
+    chunks = [group.column(index) for index in range(group.num_columns)]
+    size: int = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
+    return size / max(int(group.num_rows), 1)
+
+
+@dataclass(frozen=True)
+class NpyReader:
+    """Spans count rows. A record holds the row's index in the array, and its values.
+
+    Attributes:
+        as_columns: Whether a row's values are columns 1, 2, ... and not one vector.
+        as_bytes: Whether a row is the bytes of one hash.
+    """
+
+    path: str
+    dtype: np.dtype[Any]
+    rows: int
+    width: int | None
+    is_by_column: bool
+    offset: int
+    as_columns: bool
+    as_bytes: bool
+    whole: ClassVar[Span] = Span(0, None, 1)
+
+    @classmethod
+    def open(cls, path: str, config: Config) -> Self:
+        with storage.reading(path) as stream:
+            try:
+                is_old = np.lib.format.read_magic(stream) == (1, 0)
+                read_header = (
+                    np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
+                )
+                shape, is_by_column, dtype = read_header(stream)
+            except (ValueError, SyntaxError, tokenize.TokenError) as error:
+                raise UserError(f"{path} is not a valid .npy file: {error}") from None
+            offset = stream.tell()
+        if dtype.hasobject or dtype.kind == "c" or not dtype.itemsize:
+            raise UserError(f"{path} holds {dtype} values. Save it as real numbers or text.")
+        if len(shape) not in ((1, 2) if dtype.kind in "fiub" else (1,)) or min(shape) < 0 or 0 in shape[1:]:
+            raise UserError(f"{path} has the shape {shape}. Save it with one row for each point.")
+        if math.prod(shape[1:]) > MAX_DIMENSION or dtype.itemsize > MAX_RECORD_BYTES:
+            raise UserError(f"The rows of {path} are too wide. The limit is {MAX_DIMENSION:,} values.")
+        as_columns = config.columns not in ((), (NPY_COLUMN,))
+        as_bytes = config.metric == "hamming" and dtype == np.uint8
+        width = shape[1] if len(shape) == 2 else None
+        return cls(path, dtype, shape[0], width, is_by_column and bool(width), offset, as_columns, as_bytes)
+
+    def split(self, size: int) -> Iterator[Span]:
+        step = size // self._row_bytes if storage.plain_size(self.path) else self.rows
+        for start in range(0, self.rows, max(step, 1)):
+            yield Span(start, min(start + max(step, 1), self.rows), start + 1)
+
+    def read(self, span: Span) -> Iterator[Found]:
+        stop = self.rows if span.stop is None else span.stop
+        step = _batch_rows(self._row_bytes)
+        with storage.reading(self.path) as stream:
+            stream.read(self.offset)
+            for start in range(span.start, stop, step):
+                indexes = np.arange(start, min(start + step, stop))
+                columns = self._columns(self._read_rows(stream, start, len(indexes)))
+                yield Rows(pa.table(columns | {"index": columns.get("index", indexes)}), indexes + 1)
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.dtype.itemsize * (self.width or 1)
+
+    def _read_rows(self, stream: IO[bytes], start: int, count: int) -> npt.NDArray[Any]:
+        width = self.width or 1
+        if self.is_by_column:
+            return np.stack([self._read(stream, axis * self.rows + start, count) for axis in range(width)], 1)
+        values = self._read(stream, start * width, count * width)
+        return values.reshape(count, width) if self.width else values
+
+    def _read(self, stream: IO[bytes], start: int, count: int) -> npt.NDArray[Any]:
+        if stream.tell() != (at := self.offset + start * self.dtype.itemsize):
+            stream.seek(at)
+        if len(data := stream.read(count * self.dtype.itemsize)) < count * self.dtype.itemsize:
+            raise UserError(f"{self.path} is cut short: its header promises {self.rows:,} rows.")
+        return np.frombuffer(data, self.dtype).astype(self.dtype.newbyteorder("="), copy=False)
+
+    def _columns(self, values: npt.NDArray[Any]) -> dict[str, pa.Array]:
+        if self.dtype.names:
+            return {name: _array(values[name]) for name in self.dtype.names}
+        if self.as_columns:
+            return {str(place): _array(column) for place, column in enumerate(np.atleast_2d(values.T), 1)}
+        if self.as_bytes and self.width:
+            buffers = [None, pa.py_buffer(values.tobytes())]
+            return {NPY_COLUMN: pa.Array.from_buffers(pa.binary(self.width), len(values), buffers)}
+        return {NPY_COLUMN: _array(values)}
+
+
+def _array(values: npt.NDArray[Any]) -> pa.Array:
+    if values.dtype.kind == "f" and values.dtype.itemsize not in (4, 8):
+        values = values.astype(np.float64)
+    if values.ndim == 1:
+        return pa.array(values)
+    return pa.FixedSizeListArray.from_arrays(values.ravel(), values[0].size)

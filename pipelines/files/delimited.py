@@ -1,0 +1,130 @@
+"""Reads CSV and its relatives. Every cell stays the text that it was."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from neardistinct.pipelines import messages
+from neardistinct.pipelines.files import text
+from neardistinct.pipelines.files.rows import Found, Note, Rows, Span
+from neardistinct.pipelines.files.tokens import Tokens, tokenize
+from neardistinct.pipelines.values import SPACES
+from neardistinct.sketches.limits import MAX_RECORD_BYTES
+from neardistinct.transforms.elements import DeadLetter
+
+
+@dataclass(frozen=True)
+class DelimitedReader:
+    """Reads the records of `whole`, which starts under the header. Spans count bytes.
+
+    Attributes:
+        header: The header's cells as written, to know it if it comes again.
+    """
+
+    file: text.TextFile
+    delimiter: str
+    names: tuple[str, ...]
+    header: tuple[str, ...] | None
+    whole: Span
+
+    @property
+    def path(self) -> str:
+        return self.file.path
+
+    def split(self, size: int) -> Iterator[Span]:
+        return self.file.split(self.whole, size, self._cut)
+
+    def read(self, span: Span) -> Iterator[Found]:
+        for block in self.file.blocks(span, self._cut):
+            data, notes = self.file.repair(block.data)
+            yield from notes
+            table = self._read_plain(data)
+            if table is not None and len(table) == block.line_breaks + (data[-1:] not in b"\r\n"):
+                yield self._without_filler(table, np.arange(block.line, block.line + len(table)))
+            else:
+                yield from self._read_any(data, block.line)
+
+    def _cut(self, data: bytes) -> int:
+        if b'"' not in data:
+            return text.after_last_line(data)
+        return int(tokenize(data, self.delimiter, is_whole=False).starts[-1])
+
+    def _read_plain(self, data: bytes) -> pa.Table | None:
+        """The quick path, for a block with no quotes in which every line is right."""
+        if self.delimiter == SPACES or b'"' in data or len(data) > 2 * MAX_RECORD_BYTES:
+            return None
+        with contextlib.suppress(pa.ArrowInvalid):
+            return pyarrow.csv.read_csv(
+                pa.py_buffer(data),
+                pyarrow.csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
+                pyarrow.csv.ParseOptions(self.delimiter, quote_char=False),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(self.names, pa.string()), check_utf8=not data.isascii()
+                ),
+            )
+        return None
+
+    def _read_any(self, data: bytes, first_line: int) -> Iterator[Found]:
+        tokens = tokenize(data, self.delimiter)
+        lines = first_line + tokens.lines[:-1].astype(np.int64)
+        starts, counts = tokens.starts, np.diff(tokens.first_cells)
+        is_good = (counts >= len(self.names)) & (np.diff(starts) <= MAX_RECORD_BYTES)
+        is_good &= _text_after(tokens, len(self.names)) == 0
+        if not text.is_utf8(data):
+            is_good &= [text.is_utf8(data[start:end]) for start, end in itertools.pairwise(starts)]
+        for row in np.flatnonzero(~is_good):
+            raw = data[starts[row] : starts[row + 1]].rstrip(b"\r\n")
+            if raw.strip(b' \t"\x1a' + self.delimiter.encode()):
+                reason = self._reason(raw, counts[row])
+                yield DeadLetter(messages.as_text(raw), reason, self.path, int(lines[row]))
+        yield from self._swallowed_rows(data, tokens, first_line)
+        first_cells = tokens.first_cells[:-1][is_good]
+        columns = [tokens.cells.take(first_cells + place) for place in range(len(self.names))]
+        yield self._without_filler(pa.table(columns, self.names), lines[is_good])
+
+    def _reason(self, raw: bytes, count: int) -> str:
+        if len(raw) >= MAX_RECORD_BYTES - 1:
+            return messages.TOO_LARGE
+        if not text.is_utf8(raw):
+            return text.UNDECODABLE
+        return f"the row does not have {len(self.names)} cells (see --delimiter): it has {count}"
+
+    def _swallowed_rows(self, data: bytes, tokens: Tokens, first_line: int) -> Iterator[Note]:
+        """Two stray quotes make a valid cell of all the rows between them."""
+        heights = np.diff(tokens.lines)
+        for row in np.flatnonzero(heights > 1) if len(self.names) > 1 else ():
+            lines = data[tokens.starts[row] : tokens.starts[row + 1]].splitlines()
+            if all(line.count(self.delimiter.encode()) == len(self.names) - 1 for line in lines):
+                line = first_line + tokens.lines[row]
+                yield Note(
+                    f"{self.path}: the quote on line {line:,} makes one row of {heights[row]:,} lines that "
+                    "each look like a row. If they are rows, remove or double the quote."
+                )
+                return
+
+    def _without_filler(self, table: pa.Table, lines: npt.NDArray[np.int64]) -> Rows:
+        """Drops a spreadsheet's empty rows, and the header where joined files repeat it."""
+        for filler in filter(None, [("",) * len(self.names), self.header]):
+            is_filler = pc.equal(table.column(0), filler[0])
+            for column, cell in zip(table.columns[1:], filler[1:], strict=True):
+                if not pc.any(is_filler).as_py():
+                    break
+                is_filler = pc.and_(is_filler, pc.equal(column, cell))
+            if pc.any(is_filler).as_py():
+                is_kept = ~is_filler.to_numpy()
+                table, lines = table.filter(is_kept), lines[is_kept]
+        return Rows(table, lines)
+
+
+def _text_after(tokens: Tokens, width: int) -> npt.NDArray[np.int32]:
+    """How many bytes each record has in cells beyond the first `width`."""
+    cell_starts = np.frombuffer(tokens.cells.buffers()[1], np.int32)
+    ends = tokens.first_cells[1:]
+    return cell_starts[ends] - cell_starts[np.minimum(tokens.first_cells[:-1] + width, ends)]  # type: ignore[no-any-return]

@@ -1,0 +1,259 @@
+"""Settles from a file's first rows what the flags leave open, or says which flag must.
+
+It concludes only what the rows prove: 13/01/2024 shows that the day is first, and 01/02/2024 shows nothing.
+"""
+
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from neardistinct.pipelines import cells
+from neardistinct.pipelines.columns import (
+    Records,
+    column,
+    fold,
+    is_position,
+    listed_columns,
+    matches,
+    no_such_column,
+)
+from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.errors import UserError, shorten
+from neardistinct.pipelines.fields import RowParser
+from neardistinct.pipelines.files.binary import NPY_COLUMN, NpyReader
+from neardistinct.pipelines.files.rows import FileReader, Note, Rows
+from neardistinct.pipelines.times import YEAR_LAST, TimeReader
+from neardistinct.sketches.limits import MAX_DIMENSION
+
+_SAMPLE_CELLS = 100_000
+_COMPACT_DATE = r"^(19[7-9]|20[0-9])[0-9](0[1-9]|1[0-2])([0-2][0-9]|3[01])([0-2][0-9]([0-5][0-9]){0,2})?$"
+# As seconds since 1970, this is in 1973.
+_LEAST_USUAL_TIME = 1e8
+
+
+def infer_parser(reader: FileReader, rows: Rows, config: Config) -> tuple[RowParser, list[Note]]:
+    records = rows.records
+    config = _with_names(config, records, isinstance(reader, NpyReader))
+    notes = []
+    if config.has_own_metric and not config.embed and config.dim is None and _holds_numbers(records, config):
+        config = dataclasses.replace(config, dim=_vector_width(records, config))
+    if config.reads_vectors:
+        if config.decimal is None and (mark := _decimal_mark(records, config)):
+            config = dataclasses.replace(config, decimal=mark)
+            notes += ["numbers were read with a decimal comma. If that is wrong, give --decimal."] * (
+                mark == ","
+            )
+        if len(config.columns) == 1 and config.dim is None:
+            config = dataclasses.replace(config, dim=_vector_width(records, config))
+    if config.metric == "hamming" and config.hash_format is None:
+        config = dataclasses.replace(config, hash_format=_hash_format(records, config.columns[0]))
+    parser = RowParser.from_config(config)
+    if config.time and not config.time_format:
+        notes += _check_numeric_times(records, config.time)
+        day_first = _is_day_first(reader, records, config.time)
+        parser = dataclasses.replace(parser, time_reader=TimeReader(None, config.time_zone, day_first))
+    if config.metric == "haversine":
+        _check_latitude_first(records, parser)
+    return parser, [Note(f"{reader.path}: {note}") for note in notes]
+
+
+def _with_names(config: Config, records: Records, is_npy: bool) -> Config:
+    """Puts the file's own names in place of positions and ranges, and checks that each column is there."""
+    if isinstance(records, pa.Table):
+        names = records.column_names
+    else:
+        names = list(dict.fromkeys(name for record in records for name in record))
+    wanted = config.columns or (
+        [NPY_COLUMN] if is_npy and NPY_COLUMN in names else names[:1] * (len(names) == 1)
+    )
+    if not wanted:
+        raise UserError(f"Give --columns: those that make a point. {listed_columns(names)}")
+    columns = tuple(name for typed in wanted for name in _named(typed, names, records))
+    if len(columns) > MAX_DIMENSION:
+        raise UserError(f"--columns names {len(columns):,} columns. The limit is {MAX_DIMENSION:,}.")
+    singles = {}
+    for setting in ("key", "time", "label"):
+        if typed := getattr(config, setting):
+            singles[setting], *others = _named(typed, names, records)
+            if others:
+                raise UserError(f"--{setting} takes one column, not the range {typed}.")
+    return dataclasses.replace(config, columns=columns, **singles)  # type: ignore[arg-type]
+
+
+def _named(typed: str, names: Sequence[str], records: Records) -> Sequence[str]:
+    if isinstance(records, pa.Table):
+        if is_position(typed) and not matches(typed, names):
+            first, _, last = typed.partition("-")
+            if not 1 <= int(first) <= int(last or first) <= len(names):
+                raise UserError(f"There is no column {typed}: positions run from 1 to {len(names):,}.")
+            return names[int(first) - 1 : int(last or first)]
+        column(records, typed)
+    elif not matches(typed, names) and all(value is None for value in column(records, typed)):
+        error = no_such_column(
+            typed, list(dict.fromkeys(name for record in records[:100] for name in _field_names(record)))
+        )
+        if len(records) == 1 and (wrapper := _list_of_objects(records[0])):
+            raise UserError(
+                f"{error} If the rows are in {wrapper!r}, take them out, as with `jq .{wrapper}`."
+            )
+        raise error
+    return [typed]
+
+
+def _field_names(record: dict[str, object], prefix: str = "") -> Iterator[str]:
+    for name, value in record.items():
+        yield from _field_names(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
+
+
+def _list_of_objects(record: dict[str, object]) -> str | None:
+    holders = (
+        name for name, value in record.items() if isinstance(value, list) and value and type(value[0]) is dict
+    )
+    return next((name for name in holders if name.isidentifier()), None)
+
+
+def _texts(records: Records, name: str) -> pa.Array:
+    """A column's cells that are text, trimmed. None of them if its type already says what they are."""
+    values = column(records, name)
+    if isinstance(values, list):
+        values = pa.array([value for value in values if isinstance(value, str)], pa.string())
+    text = cells.texts(values) if cells.is_text(values.type) else pa.array([], pa.string())
+    text = pc.utf8_trim_whitespace(text.drop_null())
+    return text.filter(pc.not_equal(text, ""))
+
+
+def _matching(text: pa.Array, pattern: str) -> pa.Array:
+    return text.filter(pc.match_substring_regex(text, pattern))
+
+
+def _holds_numbers(records: Records, config: Config) -> bool:
+    """Whether a column is of numbers or lists by its type, or of text in brackets. 007 is text."""
+    text = _texts(records, config.columns[0])
+    return len(config.columns) == 1 and len(_matching(text, r"^\[[-+0-9.,eE\s]+\]$")) >= len(text) / 2
+
+
+def _decimal_mark(records: Records, config: Config) -> str | None:
+    """The mark that the numbers prove. None reads a point, and no thousands separators."""
+    sample = records[: max(1, _SAMPLE_CELLS // len(config.columns))]
+    text = pa.concat_arrays([_texts(sample, name) for name in config.columns])
+    is_vector = len(config.columns) == 1 and (config.metric != "euclidean" or (config.dim or 1) > 1)
+    if is_vector or not pc.any(pc.match_substring(text, ",")).as_py():
+        return None
+    fits = {mark: pc.match_substring_regex(text, cells.number_pattern(mark)).to_numpy(False) for mark in ".,"}
+    points, commas = text.filter(fits["."] & ~fits[","]), text.filter(fits[","] & ~fits["."])
+    if len(points) >= max(len(commas), 1):
+        return None if len(commas) else "."
+    if len(commas) and not len(points):
+        return ","
+    unclear = commas if len(commas) else _matching(text.filter(fits[","]), ",")
+    if len(unclear):
+        raise UserError(
+            f"The comma in {shorten(unclear[0].as_py())} could mark decimals or thousands. "
+            "Give --decimal comma or --decimal point."
+        )
+    return None
+
+
+def _vector_width(records: Records, config: Config) -> int:
+    """The commonest length, so that a bad first row does not decide it."""
+    name, problems = config.columns[0], cells.Problems()
+    values = column(records, name)
+    cells.numbers(values[:1000], name, config.decimal, problems)
+    lengths = [1] * (len(values[:1000]) - len(problems))
+    rows = sorted(problems)
+    vectors = cells.vectors(values[:1000], name, config.decimal, problems := {})
+    all_lengths = pc.list_value_length(vectors).to_pylist()
+    lengths += [all_lengths[row] for row in rows if row not in problems and all_lengths[row]]
+    if not lengths:
+        example = next(iter(problems.values()), f"{name} is missing")
+        raise UserError(
+            f"The first rows hold no number or vector: {example}. For text give --metric jaccard or --embed, "
+            "and for hashes --metric hamming. If vectors come later, give --dim."
+        )
+    if (width := int(np.bincount(lengths).argmax())) > MAX_DIMENSION:
+        raise UserError(f"The vectors in {name} have {width:,} values. The limit is {MAX_DIMENSION:,}.")
+    return width
+
+
+def _hash_format(records: Records, name: str) -> str:
+    text = _texts(records, name)
+    digits, hexes = _matching(text, "^-?[0-9]+$"), _matching(text, "^(0[xX])?[0-9a-fA-F]+$")
+    if not len(digits) or len(_matching(hexes, "[^0-9]")) > len(digits) / 100:
+        return "hex"
+    # Hex hashes of 64 bits have 16 digits, and no sign.
+    if len(_matching(digits, "^(-|[0-9]{17,20}$)")) > len(digits) / 2:
+        return "decimal"
+    raise UserError(
+        f"The hashes in {name}, such as {shorten(digits[0].as_py())}, could be hex or decimal. "
+        "Give --hash-format hex or --hash-format decimal."
+    )
+
+
+def _check_numeric_times(records: Records, name: str) -> list[str]:
+    text = pc.utf8_trim_whitespace(cells.texts(column(records, name))[:1000].drop_null())
+    numbers = _matching(text, f"^{cells.NUMBER}$")
+    if len(numbers) <= len(text) / 2:
+        return []
+    if len(_matching(numbers, _COMPACT_DATE)) > 0.9 * len(numbers):
+        example = _matching(numbers, _COMPACT_DATE)[0].as_py()
+        raise UserError(
+            f"The time {example} could be a date or a count since 1970. "
+            f"Give --time-format {'%Y%m%d%H%M%S'[: len(example) - 2]} or --time-format s."
+        )
+    if np.median(np.abs(numbers.cast(pa.float64()))) < _LEAST_USUAL_TIME:
+        return [f"the small numbers in {name} were read as seconds. If that is wrong, give --time-format."]
+    return []
+
+
+def _is_day_first(reader: FileReader, first: Records, name: str) -> bool | None:
+    """Reads on until a date such as 13/01/2024 shows the order. None if the first rows have no such dates."""
+    text = _texts(first, name)
+    year_last = _matching(text, rf"(^|\s){YEAR_LAST}")
+    if len(year_last) <= len(text) / 2:
+        return None
+    for found in reader.read(reader.whole):
+        if not isinstance(found, Rows) or not len(found.positions):
+            continue
+        dates = pc.extract_regex(_texts(found.records, name), rf"(?:^|\s){YEAR_LAST}").drop_null()
+        dates = dates.filter(pc.equal(pc.utf8_length(dates.field("year")), 4))
+        one, other = (np.asarray(dates.field(part).cast(pa.int64())) for part in ("one", "other"))
+        day_first, month_first = ((one > 12) & (other <= 12)).any(), ((other > 12) & (one <= 12)).any()
+        if day_first != month_first:
+            return bool(day_first)
+        if day_first or not len(dates):
+            break
+    raise UserError(
+        f"The times in {name}, such as {shorten(year_last[0].as_py())}, could be day or month first. "
+        "Give --time-format, such as '%d/%m/%Y %H:%M' or '%m/%d/%Y %H:%M'."
+    )
+
+
+def _check_latitude_first(records: Records, parser: RowParser) -> None:
+    first, second = (
+        parser.columns if len(parser.columns) == 2 else (f"{parser.columns[0]}[{i}]" for i in (0, 1))
+    )
+    remedy = f"Latitude comes first: give --columns {second},{first}."
+    if _is_geojson_longitude(records, first):
+        raise UserError(f"GeoJSON puts longitude first. {remedy}")
+    points = parser.points(records, {})
+    if isinstance(points, pa.Array):
+        pairs = points.filter(pc.equal(pc.list_value_length(points), 2))
+        points = pairs.flatten().cast(pa.float64(), safe=False).to_numpy(False).reshape(-1, 2)
+    latitudes, longitudes = np.abs(points).T
+    only_swapped = np.count_nonzero((latitudes > 90) & (latitudes <= 360) & (longitudes <= 90))
+    only_as_given = np.count_nonzero((latitudes <= 90) & (longitudes > 90) & (longitudes <= 360))
+    # A stray row or two is only rejected.
+    if only_swapped > max(10 * only_as_given, len(points) / 100, min(2, len(points) / 2)):
+        raise UserError(f"{first} goes beyond ±90 and {second} does not, so they look swapped. {remedy}")
+
+
+def _is_geojson_longitude(records: Records, name: str) -> bool:
+    geometry = re.fullmatch(r"(.*)coordinates\[0\]", fold(name))
+    try:
+        return geometry is not None and "Point" in _texts(records, f"{geometry[1]}type").to_pylist()
+    except UserError:
+        return False

@@ -1,0 +1,210 @@
+"""Works out a delimited file's delimiter and header from its first lines."""
+
+import re
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from neardistinct.pipelines.columns import fold, is_position
+from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.errors import UserError, shorten
+from neardistinct.pipelines.files.delimited import DelimitedReader
+from neardistinct.pipelines.files.rows import Note, Span
+from neardistinct.pipelines.files.text import TextFile
+from neardistinct.pipelines.files.tokens import tokenize
+from neardistinct.pipelines.messages import TOO_LARGE
+from neardistinct.pipelines.values import NO_DELIMITER, SPACES
+from neardistinct.sketches.limits import MAX_DIMENSION, MAX_RECORD_BYTES
+
+# In order of preference: a comma or a space is the likeliest to be part of a value.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", SPACES: "spaces"}
+_MAX_COLUMNS = 2 * MAX_DIMENSION
+_SAMPLE_RECORDS = 300
+_SAMPLE_CELLS = 100_000
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+# A number, a date, a vector or a hash: what a header's cell seldom is.
+_VALUE = re.compile(r"[\[(]?\s*[-+\u2212]?[.,]?\d[-+\d\s.,:/eETZ\])]*|(0x)?[0-9a-fA-F]{8,}")
+
+
+class _Record(NamedTuple):
+    cells: list[str]
+    start: int
+    line: int
+    next_start: int
+    next_line: int
+
+    @property
+    def filled(self) -> int:
+        """The width without empty cells at the end."""
+        return max(place for place, cell in enumerate(self.cells, 1) if cell.strip())
+
+    @property
+    def as_names(self) -> list[str]:
+        # NumPy writes its header as a comment.
+        first, *others = (cell.strip() for cell in self.cells)
+        return [first.removeprefix("# "), *others]
+
+
+class _Reading(NamedTuple):
+    """The first records under one delimiter. `header` indexes the one that has the names asked for."""
+
+    delimiter: str
+    records: list[_Record]
+    header: int | None
+
+    @property
+    def width(self) -> int:
+        if self.header is not None:
+            return len(self.records[self.header].cells)
+        return max(statistics.multimode(len(record.cells) for record in self.records), default=0)
+
+    def merit(self) -> tuple[bool, float, float]:
+        """Whether the header is found, how regular the rows are, and how many cells are numbers."""
+        rows = self.records if self.header is None else self.records[self.header + 1 :]
+        least = self.width if self.header is None else self.records[self.header].filled
+        regular = [row for row in rows if row.filled <= self.width and len(row.cells) >= least]
+        cells = [cell.strip() for row in regular for cell in row.cells[:50]]
+        numeric = sum(_NUMBER.fullmatch(cell) is not None for cell in cells)
+        regularity = len(regular) / max(len(rows), 1)
+        if self.header is None and self.width == 1:
+            regularity = 0.5
+        return self.header is not None, regularity, numeric / max(len(cells), 1)
+
+
+def open_delimited(file: TextFile, config: Config) -> tuple[DelimitedReader, list[Note]]:
+    """The file's reader, and a note of what was inferred where no named header confirms it."""
+    head, start = file.head()
+    declared = re.match(rb'"?sep=([ -~\t])"?\s*?[\r\n]', head)
+    delimiter = config.delimiter or (declared[1].decode() if declared else None)
+    if len(head) > MAX_RECORD_BYTES and not re.search(rb"[\r\n]", head[:MAX_RECORD_BYTES]):
+        raise UserError(f"{file.path}, line 1: {TOO_LARGE}.")
+    candidates = [delimiter] if delimiter else [NO_DELIMITER, *_DELIMITERS]
+    readings = [_read(file, head, candidate, config) for candidate in candidates]
+    if (
+        not config.reads_vectors
+        and config.metric != "hamming"
+        and not delimiter
+        and readings[-1].header is None
+    ):
+        readings.pop()
+    reading = max(readings, key=_Reading.merit)
+    if not reading.records:
+        return DelimitedReader(file, ",", ("1",), None, Span(start, None, 1)), []
+    if reading.width > _MAX_COLUMNS:
+        raise UserError(f"{file.path} has {reading.width:,} columns. The limit is {_MAX_COLUMNS:,}.")
+
+    header, first = _header_and_first_row(reading, config, file.path)
+    if header:
+        rows = [
+            row for row in reading.records if row.start > header.start and len(row.cells) <= reading.width
+        ]
+        width = max(record.filled for record in [header, *rows])
+        names, cells = _unique(header.as_names[:width]), tuple(header.cells[:width])
+        whole = Span(start + header.next_start, None, header.next_line)
+    else:
+        names, cells = _unique([""] * reading.width), None
+        whole = Span(start + first.start, None, first.line)
+    reader = DelimitedReader(file, reading.delimiter, names, cells, whole)
+    if reading.header is not None or (config.header is not None and delimiter):
+        return reader, []
+    separated = _DELIMITERS.get(reading.delimiter, repr(reading.delimiter))
+    note = (
+        f"{file.path}: read from line {whole.position} as "
+        f"{f'{len(names)} columns separated by {separated}' if len(names) > 1 else 'one column'}, with "
+        f"{'a' if header else 'no'} header. If that is wrong, give --delimiter or --header."
+    )
+    return reader, [Note(note)]
+
+
+def _read(file: TextFile, head: bytes, delimiter: str, config: Config) -> _Reading:
+    records = _first_records(file, head, delimiter, _SAMPLE_RECORDS + (config.header or 0))
+    if config.header:
+        records = [record for record in records if record.line >= config.header]
+    wanted = {
+        fold(name) for name in (*config.columns, config.key, config.time) if name and not is_position(name)
+    }
+    candidates = records if config.header is None else records[:1] if config.header else []
+    header = next(
+        (
+            index
+            for index, record in enumerate(candidates)
+            if wanted and wanted <= set(map(fold, record.as_names))
+        ),
+        None,
+    )
+    return _Reading(delimiter, records, header)
+
+
+def _first_records(file: TextFile, head: bytes, delimiter: str, count: int) -> list[_Record]:
+    tokens = tokenize(head, delimiter)
+    starts, first_cells, lines = (part[: count + 1].tolist() for part in tokens[1:])
+    records: list[_Record] = []
+    for row in range(len(starts) - 1):
+        if first_cells[row] > _SAMPLE_CELLS and len(records) > 2:
+            break
+        raw = tokens.cells[first_cells[row] : first_cells[row + 1]][: _MAX_COLUMNS + 1].view(pa.binary())
+        cells = [file.decode(cell) for cell in raw.to_pylist()]
+        if delimiter == SPACES and cells[0] == "#":
+            del cells[0]
+        if "".join(cells).strip():
+            records.append(_Record(cells, starts[row], lines[row] + 1, starts[row + 1], lines[row + 1] + 1))
+    return records
+
+
+def _header_and_first_row(reading: _Reading, config: Config, path: str) -> tuple[_Record | None, _Record]:
+    records = reading.records
+    if reading.header is not None:
+        return records[reading.header], records[reading.header]
+    if config.header is not None:
+        return records[0] if config.header else None, records[0]
+    # A title has fewer cells than the table, or is padded with empty ones.
+    full = [record for record in records if len(record.cells) == reading.width]
+    first = next((record for record in full if record.filled > 1 or _has_value(record)), full[0])
+    below = [record for record in full if record.start > first.start]
+    is_header = _is_header(first, below)
+    if is_header is None and not all(map(is_position, config.columns)):
+        is_header = True
+    if is_header is None:
+        raise UserError(
+            f"{path}: line {first.line} could be a header or a row: {shorten(first.cells)}. "
+            f"Give --header {first.line} or --header none."
+        )
+    if is_header:
+        return first, first
+    return None, next(record for record in records if record is first or _has_value(record))
+
+
+def _has_value(record: _Record) -> bool:
+    return any(_VALUE.fullmatch(cell.strip()) for cell in record.cells)
+
+
+def _is_header(first: _Record, below: Sequence[_Record]) -> bool | None:
+    """A header has words above every column of values, and a row has none. None if it is neither."""
+    cells = [cell.strip() for cell in first.cells]
+    # pandas numbers the columns that have no names.
+    numbers = [str(place) for place in range(len(cells))]
+    is_numbered = len(cells) > 1 and cells in (numbers, ["", *numbers[:-1]])
+    if is_numbered and any("." in cell for row in below for cell in row.cells):
+        return None
+    verdicts = {
+        _VALUE.fullmatch(cell) is None
+        for place, cell in enumerate(cells[:200])
+        if cell and 2 * sum(bool(_VALUE.fullmatch(row.cells[place].strip())) for row in below) > len(below)
+    }
+    if not below and _has_value(first):
+        return False
+    return verdicts.pop() if len(verdicts) == 1 else None
+
+
+def _unique(names: Sequence[str]) -> tuple[str, ...]:
+    """Names a nameless column by its position, and adds the position to a name that several have."""
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names, 1):
+        places.setdefault(name, []).append(place)
+    if not any(names):
+        return tuple(map(str, range(1, len(names) + 1)))
+    return tuple(
+        name if name and len(places[name]) == 1 else f"{name}#{place}" for place, name in enumerate(names, 1)
+    )

@@ -1,0 +1,158 @@
+"""A config's files as parsed batches: in this process, or in a pipeline."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
+
+from neardistinct.pipelines import storage
+from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.fields import RowParser
+from neardistinct.pipelines.files.formats import open_reader
+from neardistinct.pipelines.files.inference import infer_parser
+from neardistinct.pipelines.files.rows import FileReader, Note, Rows, Span
+from neardistinct.transforms.elements import DeadLetter, SourceBatch
+
+SPAN_BYTES = 16 << 20
+# With no time column, a row's place in the input stands for its time: the file's number, then its position.
+_POSITIONS_PER_FILE = 1 << 40
+_MOST_UNREADABLE_AT_START = 100_000
+
+Read = SourceBatch | DeadLetter | Note
+
+
+@dataclass(frozen=True)
+class _OpenFile:
+    """One file, and how its rows are read. `parser` is None if it has no readable row."""
+
+    number: int
+    reader: FileReader
+    parser: RowParser | None
+    notes: tuple[Note, ...]
+
+    @classmethod
+    def open(cls, number: int, path: str, config: Config) -> Self:
+        reader, notes = open_reader(path, config)
+        if (rows := _first_rows(reader)) is None:
+            return cls(number, reader, None, tuple(notes))
+        try:
+            parser, inferred = infer_parser(reader, rows, config)
+        except UserError as error:
+            raise UserError(" ".join([f"{path}: {error}", *(note.text for note in notes)])) from None
+        return cls(number, reader, parser, (*notes, *inferred))
+
+    def read(self, span: Span) -> Iterator[Read]:
+        for found in self.reader.read(span):
+            if not isinstance(found, Rows):
+                yield found
+            elif self.parser:
+                order = None if self.parser.time else found.positions + self.number * _POSITIONS_PER_FILE
+                batch, rejected = self.parser.parse_records(
+                    found.records, self.reader.path, found.positions, order
+                )
+                yield from rejected
+                if batch:
+                    yield batch
+
+
+def _first_rows(reader: FileReader) -> Rows | None:
+    first, unreadable = None, 0
+    for found in reader.read(reader.whole):
+        if isinstance(found, Rows) and len(found.positions):
+            return found
+        if isinstance(found, DeadLetter):
+            first, unreadable = first or found, unreadable + 1
+            if unreadable == _MOST_UNREADABLE_AT_START:
+                raise UserError(
+                    f"None of the first {unreadable:,} rows can be read. "
+                    f"{first.origin}:{first.position}: {first.reason}"
+                )
+    return None
+
+
+@dataclass(frozen=True)
+class FileInput:
+    """The files of a config. Each may be written in its own way, but their points are equally wide.
+
+    Attributes:
+        dim: The points' width. None for text and hashes.
+        column_names: The point's columns, as the first file with rows names them.
+    """
+
+    config: Config
+    paths: tuple[str, ...]
+    dim: int | None
+    column_names: tuple[str, ...]
+
+    @classmethod
+    def open(cls, config: Config) -> Self:
+        """Finds the files, and checks the config against the first one that has rows."""
+        paths = tuple(storage.find_files(config.input))
+        parsers = (_OpenFile.open(number, path, config).parser for number, path in enumerate(paths))
+        parser = next(filter(None, parsers), None) or RowParser.from_config(config)
+        return cls(dataclasses.replace(config, dim=parser.dim), paths, parser.dim, parser.columns)
+
+    def read(self) -> Iterator[Read]:
+        """Reads every file in turn, in this process."""
+        for number, path in enumerate(self.paths):
+            file = _OpenFile.open(number, path, self.config)
+            yield from file.notes
+            yield from file.read(file.reader.whole)
+
+    def batches(self) -> Iterator[SourceBatch]:
+        return (found for found in self.read() if isinstance(found, SourceBatch))
+
+
+class FileRows(NamedTuple):
+    batches: beam.PCollection[SourceBatch]
+    rejected: beam.PCollection[DeadLetter]
+    notes: beam.PCollection[Note]
+
+
+class ReadFiles(beam.PTransform[Any, Any]):
+    """Opens every file, so that a bad one fails early, and then reads them into `FileRows`.
+
+    Args:
+        split: Whether to cut large files into spans for several workers. It costs a quick pass over text.
+    """
+
+    def __init__(self, files: FileInput, split: bool) -> None:
+        super().__init__()
+        self._files = files
+        self._split = split
+
+    def display_data(self) -> dict[str, Any]:
+        return {"input": ", ".join(self._files.config.input), "files": len(self._files.paths)}
+
+    def expand(self, begin: Any) -> Any:
+        found = (
+            begin
+            | beam.Create(enumerate(self._files.paths), reshuffle=self._split and len(self._files.paths) > 1)
+            | "Open" >> beam.FlatMap(_spans, self._files.config, self._split)
+            # Unlike Reshuffle's random keys, these keep the order for one worker and share evenly among more.
+            | "Spread" >> beam.GroupByKey()
+            | "Parse" >> beam.FlatMapTuple(_read_spans).with_outputs("rejected", "notes", main="batches")
+        )
+        found.batches.element_type = SourceBatch
+        return FileRows(found.batches, found.rejected, found.notes)
+
+
+def _spans(numbered_path: tuple[int, str], config: Config, split: bool) -> Iterator[tuple[str, Any]]:
+    file = _OpenFile.open(*numbered_path, config)
+    for span in file.reader.split(SPAN_BYTES) if split else [file.reader.whole]:
+        yield f"{file.number}:{span.start}", (file, span)
+
+
+def _read_spans(_: str, spans: Any) -> Any:
+    for file, span in spans:
+        if span.start == file.reader.whole.start:
+            yield from (TaggedOutput("notes", note) for note in file.notes)
+        for found in file.read(span):
+            if isinstance(found, SourceBatch):
+                yield found
+            else:
+                yield TaggedOutput("notes" if isinstance(found, Note) else "rejected", found)

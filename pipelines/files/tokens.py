@@ -1,0 +1,152 @@
+"""Compiled scanners that find the records in CSV and in a JSON array.
+
+Arrow's readers are faster on clean text, but do not tell on which line a record stood or where a file can
+be split, and do not know runs of spaces or stray quotes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+
+from neardistinct.sketches.compiled import hot_kernel, inlined, kernel
+from neardistinct.sketches.limits import MAX_RECORD_BYTES
+
+Bytes = npt.NDArray[np.uint8]
+Offsets = npt.NDArray[np.int32]
+
+_TAB, _NEWLINE, _RETURN, _SPACE, _QUOTE, _COMMA, _BACKSLASH = b'\t\n\r ",\\'
+_OPEN_LIST, _CLOSE_LIST, _OPEN_OBJECT, _CLOSE_OBJECT = b"[]{}"
+_NOT_QUOTED, _UNFINISHED = -1, -2
+
+
+class Tokens(NamedTuple):
+    """The records of some CSV. Each array has an entry for each record, and one for the end of the last.
+
+    Attributes:
+        cells: Every cell of every record, unquoted.
+        starts: Where the record starts in the bytes.
+        first_cells: Where it starts in `cells`.
+        lines: How many line breaks come before it.
+    """
+
+    cells: pa.Array
+    starts: Offsets
+    first_cells: Offsets
+    lines: Offsets
+
+
+def tokenize(data: bytes, delimiter: str, is_whole: bool = True) -> Tokens:
+    """Splits CSV. Unless `is_whole`, a last record that more bytes could extend is left out.
+
+    A space as the delimiter stands for any run of spaces and tabs. A cell is quoted only if its closing
+    quote ends it; other quotes are text.
+    """
+    text, cell_ends, records = _tokenize(np.frombuffer(data, np.uint8), ord(delimiter), is_whole)
+    buffers = [None, pa.py_buffer(cell_ends), pa.py_buffer(text)]
+    return Tokens(pa.Array.from_buffers(pa.string(), len(cell_ends) - 1, buffers), *records.T)
+
+
+@inlined
+def _ends_cell(byte: int, delimiter: int) -> bool:
+    return byte in (delimiter, _NEWLINE, _RETURN) or (byte == _TAB and delimiter == _SPACE)
+
+
+@inlined
+def _skip_spaces(data: Bytes, at: int, delimiter: int) -> int:
+    while at < len(data) and (data[at] == _SPACE or (data[at] == _TAB and delimiter == _SPACE)):
+        at += 1
+    return at
+
+
+@hot_kernel
+def _closing_quote(data: Bytes, opening: int, delimiter: int, is_whole: bool) -> int:
+    at = opening + 1
+    while at < len(data):
+        if data[at] != _QUOTE:
+            # Only a cell of several lines is given up on: its quote is more likely a stray one.
+            if at - opening > MAX_RECORD_BYTES and data[at] == _NEWLINE:
+                return _NOT_QUOTED
+            at += 1
+        elif at + 1 < len(data) and data[at + 1] == _QUOTE:
+            at += 2
+        else:
+            after = at + 1 if delimiter == _SPACE else _skip_spaces(data, at + 1, delimiter)
+            return at if after == len(data) or _ends_cell(data[after], delimiter) else _NOT_QUOTED
+    return _NOT_QUOTED if is_whole else _UNFINISHED
+
+
+@kernel
+def _tokenize(data: Bytes, delimiter: int, is_whole: bool) -> tuple[Bytes, Offsets, Offsets]:
+    size = len(data)
+    text = np.empty(size, np.uint8)
+    cell_ends = np.empty(size + 3, np.int32)
+    records = np.empty((size + 2, 3), np.int32)
+    cell_ends[0] = records[0] = 0
+    at = written = cells = finished = lines = 0
+    while at < size or cells > records[finished, 1]:
+        opening = _skip_spaces(data, at, delimiter)
+        closing = _NOT_QUOTED
+        if opening < size and data[opening] == _QUOTE:
+            closing = _closing_quote(data, opening, delimiter, is_whole)
+        if closing == _UNFINISHED:
+            break
+        if closing == _NOT_QUOTED:
+            at = opening if delimiter == _SPACE else at
+            while at < size and not _ends_cell(data[at], delimiter):
+                text[written] = data[at]
+                written += 1
+                at += 1
+        else:
+            at = opening + 1
+            while at < closing:
+                byte = text[written] = data[at]
+                lines += byte == _NEWLINE or (byte == _RETURN and data[at + 1] != _NEWLINE)
+                written += 1
+                at += 2 if byte == _QUOTE else 1
+            at += 1
+        cells += 1
+        cell_ends[cells] = written
+        at = _skip_spaces(data, at, delimiter)
+        if at < size and data[at] != _NEWLINE and data[at] != _RETURN:
+            at += delimiter != _SPACE
+            continue
+        if not is_whole and (at == size or (at == size - 1 and data[at] == _RETURN)):
+            break
+        if at < size:
+            at += 2 if data[at] == _RETURN and at + 1 < size and data[at + 1] == _NEWLINE else 1
+        lines += 1
+        finished += 1
+        records[finished, 0], records[finished, 1], records[finished, 2] = at, cells, lines
+    return text, cell_ends[: records[finished, 1] + 1], records[: finished + 1]
+
+
+@kernel
+def json_values(data: Bytes) -> tuple[Offsets, int]:
+    """The start and end of each whole value in the inside of a JSON array, and where the rest starts."""
+    spans = np.empty((len(data) // 2 + 1, 2), np.int32)
+    found = depth = 0
+    start = -1
+    in_string = is_escaped = False
+    for at, byte in enumerate(data):
+        if in_string:
+            in_string = is_escaped or byte != _QUOTE
+            is_escaped = not is_escaped and byte == _BACKSLASH
+            continue
+        end = -1
+        if depth == 0 and (byte <= _SPACE or byte in (_COMMA, _CLOSE_LIST)):
+            end = at
+        else:
+            start = at if start < 0 else start
+            in_string = byte == _QUOTE
+            if byte in (_OPEN_OBJECT, _OPEN_LIST):
+                depth += 1
+            elif depth and byte in (_CLOSE_OBJECT, _CLOSE_LIST):
+                depth -= 1
+                end = -1 if depth else at + 1
+        if start >= 0 and end >= 0:
+            spans[found, 0], spans[found, 1] = start, end
+            found += 1
+            start = -1
+    return spans[:found], len(data) if start < 0 else start
