@@ -77,8 +77,8 @@ class Pool:
         accepted, value = len(self.cells), self._count()
         lower = upper = value
         if self.threshold < HASH_RANGE:
-            # A score interval for the number of groups that were not sampled. Unlike value ± z·σ,
-            # it keeps its coverage at small capacities and just above capacity.
+            # A score interval for the number of groups that were not sampled. Unlike the usual
+            # one, it keeps its coverage at small capacities and just above capacity.
             per_cell = np.unique(self.cells, return_counts=True)[1]
             clustering = int(per_cell @ per_cell) / accepted if accepted else 1.0
             spread = z * z * clustering * HASH_RANGE / self.threshold

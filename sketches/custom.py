@@ -39,8 +39,8 @@ def _first_within_alpha(settings: Settings, stored: Array, arriving: Array, afte
         distances = np.asarray(settings.metric(left, arriving.copy()))
         if distances.shape != (len(left), len(arriving)) or distances.dtype.kind not in "iuf":
             raise ValueError(
-                f"metric(a, b) must return numbers of shape (len(a), len(b)), here {len(left), len(arriving)}, "
-                f"as scipy's cdist does. It returned {distances.dtype} of shape {distances.shape}."
+                "metric(a, b) must return numbers of shape (len(a), len(b)), as scipy's cdist does: here "
+                f"{len(left), len(arriving)}. It returned {distances.dtype} of shape {distances.shape}."
             )
         if np.isnan(distances).any():
             raise ValueError("the metric returned NaN: make it return a distance for every pair of points")

@@ -59,6 +59,15 @@ class Store(NamedTuple):
     gaps: Floats
 
 
+class Batch(NamedTuple):
+    """Rows as they were given, as distances are measured, and on the grid. `times` may be empty."""
+
+    points: Floats
+    features: Floats
+    positions: Floats
+    times: Integers
+
+
 class Rules(NamedTuple):
     """How rows are taken in.
 
@@ -148,7 +157,7 @@ def _find_far_or_create(
     if is_full and not adjacent:
         counters["dropped"] += 1
         return NONE
-    group = counters["groups"]
+    group = int(counters["groups"])
     counters["groups"] += 1
     for axis in range(features.shape[1]):
         store.anchors[group, axis] = features[row, axis]
@@ -208,19 +217,16 @@ def absorb_rows(
     store: Store,
     grid: Grid,
     rules: Rules,
-    points: Floats,
-    features: Floats,
-    positions: Floats,
-    times: Integers,
+    batch: Batch,
     first_row: int,
     arrivals: Array,
     scratch: tuple[Array, Integers, Integers, tuple[Floats, Array]],
 ) -> int:
     """Takes in rows, as the paper's Algorithm 1 does, until the table needs compacting.
 
-    Returns how many rows it got through. `times` may be empty. `first_row` is the first row's
-    number in its batch.
+    Returns how many rows it got through. `first_row` is the first row's number in the user's batch.
     """
+    points, features, positions, times = batch
     counters = store.counters[0]
     keys, nearest, candidates, screen_scratch = scratch
     full_cells, counters["arrivals"] = counters["full_cells"], 0
@@ -242,7 +248,7 @@ def absorb_rows(
             is_new_cell = rules.capacity > 0 and cell < threshold and not store.counted[slot]
             if group == NONE or is_new_cell:
                 if not _has_room(store) or counters["full_cells"] > full_cells:
-                    return row
+                    return int(row)
                 if group == NONE:
                     group = _find_far_or_create(store, grid, rules, features, positions, row, cutoff)
                     if group == NONE:

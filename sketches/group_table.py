@@ -9,7 +9,7 @@ import numpy as np
 from neardistinct.sketches import grid_kernels
 from neardistinct.sketches.compiled import Array, Floats, Integers, Mask
 from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Geometry, new_screen_scratch
-from neardistinct.sketches.grid_kernels import ARRIVAL, COUNTERS, GROUP, LINK, NONE, SLOT, Rules, Store
+from neardistinct.sketches.grid_kernels import ARRIVAL, COUNTERS, GROUP, LINK, NONE, SLOT, Batch, Rules, Store
 from neardistinct.sketches.hashing import HASH_RANGE
 from neardistinct.sketches.records import Records, from_blobs, take_records, to_blobs
 from neardistinct.sketches.storage import Fields, damaged
@@ -138,21 +138,25 @@ class GroupTable:
         """
         length = min(len(rows), max(CHUNK, _SLICE_VALUES // self._space.width))
         arrivals = np.empty(length if records or rules.log_all else 0, ARRIVAL)
-        scratch = (np.empty(CHUNK, np.uint64), *np.empty((2, CHUNK), np.int64), new_screen_scratch())
+        scratch = (
+            np.empty(CHUNK, np.uint64),
+            np.empty(CHUNK, np.int64),
+            np.empty(CHUNK, np.int64),
+            new_screen_scratch(),
+        )
         for start in rows[::length]:
             part = slice(start, min(start + length, rows.stop))
             values = points[part].astype(np.float64, copy=False)
             features = self._space.features(values)
-            columns = [values, features, self._geometry.positions(features)]
-            columns.append(_NO_TIMES if times is None else times[part])
-            done = 0
+            positions = self._geometry.positions(features)
+            columns, done = (values, features, positions, _NO_TIMES if times is None else times[part]), 0
             while done < len(values):
                 if self._store is None or done:
                     yield None
                 assert self._store is not None
-                rest = (_read_only(column[done:]) for column in columns)
+                rest = Batch(*(_read_only(column[done:]) for column in columns))
                 taken = grid_kernels.absorb_rows(
-                    self._store, self._geometry.grid, rules, *rest, start + done, arrivals, scratch
+                    self._store, self._geometry.grid, rules, rest, start + done, arrivals, scratch
                 )
                 logged = arrivals[: self.counters["arrivals"]]
                 if rules.log_all:

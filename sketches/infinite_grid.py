@@ -135,7 +135,7 @@ class InfiniteGrid(GridEngine):
             counters["threshold"] = min(self._threshold, lowest[-1])
 
     def _live(self) -> Mask:
-        return self._table.groups.entries["reach"] < self._threshold  # type: ignore[no-any-return]
+        return self._table.groups.entries["reach"] < self._threshold
 
     def _compact(self, expected: int) -> None:
         entries, budget = self._table.groups.entries, self._link_budget(self.settings.capacity)

@@ -104,6 +104,7 @@ def _simplify(value: Any) -> Any:
         return dict(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    base: Any
     for base in (str, float, bytes, list):
         if isinstance(value, base):
             return base(value)

@@ -46,15 +46,17 @@ class ObjectRecords(Records):
 
 
 class PackedRecords(Records):
-    def __init__(self, blobs: Array, fingerprints: Integers) -> None:
-        self._blobs = blobs
-        self._fingerprints = fingerprints
+    """Encoded records, with the fingerprints that they had in their first form."""
+
+    def __init__(self, blobs: Array, hashes: Integers) -> None:
+        self.blobs = blobs
+        self.hashes = hashes
 
     def take(self, rows: Integers) -> Array:
-        return objects(map(Packed, self._blobs[rows]))
+        return from_blobs(self.blobs[rows])
 
     def fingerprints(self, rows: Integers) -> Integers:
-        return self._fingerprints[rows]
+        return self.hashes[rows]
 
 
 class TableRecords(Records):
@@ -62,7 +64,7 @@ class TableRecords(Records):
         self.table = table
 
     def take(self, rows: Integers) -> Array:
-        return objects(self.table.take(rows).to_pylist())
+        return objects(table_rows(self.table.take(rows)) if len(rows) else ())
 
     def fingerprints(self, rows: Integers) -> Integers:
         hashes = np.zeros(len(rows), np.int64)
@@ -84,6 +86,37 @@ class SelectedRecords(Records):
 
     def fingerprints(self, rows: Integers) -> Integers:
         return self._source.fingerprints(self._rows[rows])
+
+
+def table_rows(table: pa.Table) -> list[dict[str, Any]]:
+    names, columns = table.column_names, map(column_values, table.columns)
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def column_values(column: pa.Array | pa.ChunkedArray) -> list[Any]:
+    """Returns an Arrow column as Python values. A time or text that Python cannot hold is spelt out."""
+    kind = column.type
+    is_plain = pa.types.is_string(kind) or pa.types.is_integer(kind) or pa.types.is_floating(kind)
+    values: list[Any]
+    try:
+        # NumPy makes the objects several times faster than Arrow does.
+        is_quick = is_plain and not column.null_count
+        values = column.to_numpy(zero_copy_only=False).tolist() if is_quick else column.to_pylist()
+    except (ValueError, OverflowError, pa.ArrowException):
+        values = [_value_or_text(column.slice(row, 1)) for row in range(len(column))]
+    return values
+
+
+def _value_or_text(one_row: pa.Array | pa.ChunkedArray) -> Any:
+    try:
+        return one_row.to_pylist()[0]
+    except (ValueError, OverflowError, pa.ArrowException):
+        # Such as a time in nanoseconds, or after the year 9999, or text that is not UTF-8.
+        if pa.types.is_temporal(one_row.type):
+            return str(one_row.to_numpy(zero_copy_only=False)[0])
+        if pa.types.is_string(one_row.type) or pa.types.is_large_string(one_row.type):
+            return one_row.cast(pa.large_binary()).to_pylist()[0].decode(errors="backslashreplace")
+        return None
 
 
 def hash_column(column: pa.Array | pa.ChunkedArray) -> Integers:

@@ -75,15 +75,20 @@ class Settings:
     def metric_name(self) -> str:
         return "custom" if callable(self.metric) else self.metric
 
+    def difference(self, other: Self) -> str | None:
+        """Names the first setting that differs, capacity aside, with both its values."""
+        for name, ours in vars(self).items():
+            if ours != (theirs := getattr(other, name)) and name != "capacity":
+                return f"{name}: {ours!r} and {theirs!r}"
+        return None
+
     def check_mergeable(self, other: Self) -> None:
         """Raises unless sketches with these two settings can merge."""
-        for field in dataclasses.fields(self):
-            ours, theirs = getattr(self, field.name), getattr(other, field.name)
-            if ours != theirs and field.name != "capacity":
-                raise ValueError(
-                    f"cannot merge sketches that differ in {field.name}: {ours!r} and {theirs!r}. "
-                    "Build both with the same settings; only the capacity may differ."
-                )
+        if difference := self.difference(other):
+            raise ValueError(
+                f"cannot merge sketches that differ in {difference}. "
+                "Build both with the same settings; only the capacity may differ."
+            )
         if self.method == "last-seen":
             raise self.needs_grid("merge")
 

@@ -83,8 +83,9 @@ class _Sketch:
     def __repr__(self) -> str:
         settings = self._engine.settings
         return (
-            f"<{type(self).__name__}: {self._pool().estimate(0.95)} from {self.rows:,} rows; alpha={self.alpha:g}, "
-            f"metric={settings.metric_name}, method={self.method}, capacity={self.capacity}>"
+            f"<{type(self).__name__}: {self._pool().estimate(0.95)} from {self.rows:,} rows; "
+            f"alpha={self.alpha:g}, metric={settings.metric_name}, method={self.method}, "
+            f"capacity={self.capacity}>"
         )
 
     def _pool(self, span: int | None = None) -> Pool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from neardistinct.sketches.compiled import Integers
+from neardistinct.sketches.compiled import Floats, Integers
 from neardistinct.sketches.settings import check_number
 
 MICROS = 1_000_000
@@ -40,9 +40,9 @@ def as_times(values: Any, length: int) -> Integers:
     if array.dtype.kind == "M":
         return array.astype("datetime64[us]").view(np.int64)
     if array.dtype.kind == "f":
-        micros = np.multiply(array, MICROS, dtype=np.float64)
+        micros: Floats = np.multiply(array, MICROS, dtype=np.float64)
         return np.rint(micros, out=micros).astype(np.int64)
-    return np.multiply(array, MICROS, dtype=np.int64, casting="unsafe")
+    return array.astype(np.int64, copy=False) * MICROS
 
 
 def datetime_to_micros(moment: datetime.datetime) -> int:

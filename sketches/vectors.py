@@ -153,7 +153,7 @@ def is_number(value: Any) -> bool:
 def as_matrix(points: Any) -> Floats:
     """Returns a batch as a C-ordered float32 or float64 matrix, copying it only if need be."""
     if isinstance(points, np.ma.MaskedArray):
-        points = points.astype(np.float64).filled(np.nan)
+        points = np.ma.filled(points.astype(np.float64), np.nan)
     try:
         array = np.asarray(points.to_pylist() if hasattr(points, "to_pylist") else points)
     except ValueError as error:

@@ -98,5 +98,18 @@ class SourceBatch:
     positions: npt.NDArray[np.int64] | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class StreamBatch(SourceBatch):
+    """A batch from a source that knows its own watermark.
+
+    Where a PCollection's element type is this class, the transforms need no stage to follow the watermark.
+
+    Attributes:
+        watermark: The source's watermark before these rows, in microseconds.
+    """
+
+    watermark: int
+
+
 for _row_type in (Sampled, Result, DeadLetter):
     beam.coders.registry.register_coder(_row_type, beam.coders.RowCoder)

@@ -1,0 +1,205 @@
+"""The rows of one key that wait to be counted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from neardistinct.sketches import engines, storage
+from neardistinct.sketches.engine import Engine
+from neardistinct.sketches.settings import Settings
+from neardistinct.sketches.sliding_grid import SlidingGrid
+from neardistinct.sketches.times import MAX_TIME
+from neardistinct.transforms.blocks import Block
+
+# A step keeps this many rows as they are. So few are smaller than a sketch, and can be counted in one fixed
+# order, which makes the result the same on any runner even where groups are not well separated.
+_RAW_ROWS = 16_384
+_RAW_COORDINATES = 1 << 19
+_ROWS_WORTH_ADDING = 256
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Cuts time into steps that no window's edge falls inside. With no `length` there is only one."""
+
+    length: int | None = None
+    offset: int = 0
+
+    def end(self, times: Any) -> Any:
+        """The end of the step that holds a time, or each of an array of times."""
+        if self.length is None:
+            return times * 0 + MAX_TIME
+        return times - (times - self.offset) % self.length + self.length
+
+    def start(self, time: int) -> int:
+        return -MAX_TIME if self.length is None else time - (time - self.offset) % self.length
+
+
+class Step(NamedTuple):
+    """What a backlog has for one step: a sketch of some of its rows, and the others in order."""
+
+    end: int
+    pane: Engine | None
+    rows: Block | None
+
+
+class Backlog:
+    """Takes rows in any order, and gives them back step by step.
+
+    Where sketches merge, a step that has many rows is folded into a sketch, its pane, so that memory
+    does not grow with the rows.
+    """
+
+    __slots__ = ("_blocks", "_fold_at", "_panes", "raw_rows", "settings", "steps")
+
+    def __init__(self, settings: Settings, steps: Steps) -> None:
+        self.settings = settings
+        self.steps = steps
+        self.raw_rows = 0
+        self._blocks: list[Block] = []
+        self._panes: dict[int, Engine] = {}
+        self._fold_at = raw_limit(settings)
+
+    def add(self, block: Block) -> None:
+        self._blocks.append(block)
+        self.raw_rows += len(block.times)
+        if self.raw_rows > self._fold_at and can_fold(self.settings):
+            self._fold()
+
+    def merge(self, other: Self) -> None:
+        """Takes in another backlog, and leaves it as it was."""
+        for end, pane in other._panes.items():
+            self._pane(end).merge(pane)
+        for block in other._blocks:
+            self.add(block)
+
+    def copy(self) -> Self:
+        """A backlog to `take` from, and nothing else: it shares this one's panes."""
+        twin = type(self)(self.settings, self.steps)
+        twin._blocks, twin._panes, twin.raw_rows = self._blocks.copy(), self._panes.copy(), self.raw_rows
+        return twin
+
+    def first_step(self) -> int | None:
+        """The end of the first step that has rows."""
+        ends: list[int] = [self.steps.end(int(block.times.min())) for block in self._blocks]
+        return min([*ends, *self._panes], default=None)
+
+    def take_rows(self, until: int) -> Block | None:
+        """Removes the unfolded rows before a time, and returns them in order."""
+        if not self._blocks:
+            return None
+        before, after = Block.joined(self._blocks).cut(until)
+        self._keep_only(after)
+        return before and before.in_order(engines.new_space(self.settings))
+
+    def take(self, until: int) -> Iterator[Step]:
+        """Removes all that lies before a time, and yields it step by step."""
+        rows = self.take_rows(until)
+        pane_ends = sorted((end for end in self._panes if end <= until), reverse=True)
+        for _, part in rows.split(self.steps.end(rows.times)) if rows else ():
+            end = self.steps.end(int(part.times[0]))
+            while pane_ends and pane_ends[-1] <= end:
+                yield Step(pane_ends[-1], self._panes.pop(pane_ends.pop()), None)
+            yield Step(end, None, part)
+        for end in reversed(pane_ends):
+            yield Step(end, self._panes.pop(end), None)
+
+    def to_fields(self) -> dict[str, Any]:
+        return {
+            "rows": Block.joined(self._blocks).to_fields() if self._blocks else None,
+            "pane_ends": list(self._panes),
+            "panes": [engines.save(pane) for pane in self._panes.values()],
+        }
+
+    def load(self, fields: storage.Fields) -> None:
+        """Takes in a saved backlog."""
+        ends = fields.get("pane_ends", list)
+        for end, saved in zip(ends, fields.blobs("panes", len(ends)), strict=True):
+            if type(end) is not int or abs(end) > MAX_TIME or not can_fold(self.settings):
+                raise storage.damaged("a pane has no place")
+            pane = load_engine(saved, self.settings)
+            if self._panes.setdefault(end, pane) is not pane:
+                self._panes[end].merge(pane)
+        if fields.has("rows"):
+            block, space = Block.from_fields(fields.section("rows")), engines.new_space(self.settings)
+            if (
+                not len(block)
+                or block.points.shape[1:] != space.empty().shape[1:]
+                or space.faults(block.points)
+            ):
+                raise storage.damaged("the waiting rows are not points of this transform's metric and width")
+            self.add(block)
+
+    def _fold(self) -> None:
+        limit = raw_limit(self.settings)
+        # A block that needs no help to be worth adding is not copied just to join it to others.
+        last = self._blocks[-1]
+        batches = [[last], self._blocks[:-1]] if len(last) > limit else [self._blocks]
+        left = [
+            rest for blocks in batches if blocks and (rest := self._fold_rows(Block.joined(blocks), limit))
+        ]
+        self._keep_only(Block.joined(left) if left else None)
+        self._fold_at = max(limit, 2 * self.raw_rows)
+
+    def _fold_rows(self, rows: Block, limit: int) -> Block | None:
+        """Folds the steps that have enough rows, and returns the rows of the others."""
+        first, last = (self.steps.end(int(time)) for time in (rows.times.min(), rows.times.max()))
+        if first == last:
+            if len(rows) <= limit and first not in self._panes:
+                return rows
+            self._add_to_pane(first, rows)
+            return None
+        ends = self.steps.end(rows.times)
+        counts = zip(*(part.tolist() for part in np.unique(ends, return_counts=True)), strict=True)
+        heavy = [
+            end for end, count in counts if count > (_ROWS_WORTH_ADDING if end in self._panes else limit)
+        ]
+        if not heavy:
+            return rows
+        rest = None
+        for numbers, part in rows.split(np.where(np.isin(ends, heavy), ends, MAX_TIME)):
+            if (end := int(ends[numbers[0]])) in heavy:
+                self._add_to_pane(end, part)
+            else:
+                rest = part
+        return rest
+
+    def _add_to_pane(self, end: int, rows: Block) -> None:
+        pane = self._pane(end)
+        pane.add(rows.points, rows.records, rows.times)
+        if isinstance(pane, SlidingGrid):
+            pane.forget_shorter_windows(end)
+
+    def _pane(self, end: int) -> Engine:
+        if end not in self._panes:
+            self._panes[end] = engines.new_engine(self.settings)
+        return self._panes[end]
+
+    def _keep_only(self, rows: Block | None) -> None:
+        self._blocks, self.raw_rows = ([rows], len(rows)) if rows else ([], 0)
+
+
+def can_fold(settings: Settings) -> bool:
+    """Whether rows can be sketched before their order is known."""
+    return settings.method == "grid" and (settings.span is None or settings.timed)
+
+
+def raw_limit(settings: Settings) -> int:
+    return min(_RAW_ROWS, _RAW_COORDINATES // (settings.dim or 1))
+
+
+def load_engine(saved: bytes, settings: Settings) -> Engine:
+    """Opens a sketch from a transform's state, which must have been made with the transform's settings."""
+    engine = engines.load(saved, settings.metric if callable(settings.metric) else None)
+    if difference := engine.settings.difference(settings):
+        raise changed_since_saved(difference)
+    return engine
+
+
+def changed_since_saved(difference: str) -> ValueError:
+    return ValueError(
+        f"the saved state and this transform differ in {difference}. "
+        "Restore with the settings that it was saved with, or start without the checkpoint."
+    )

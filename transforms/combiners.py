@@ -1,0 +1,165 @@
+"""CombineFns for the grid method, whose sketches merge."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import apache_beam as beam
+import numpy as np
+
+from neardistinct.sketches import storage
+from neardistinct.sketches.times import MAX_TIME
+from neardistinct.transforms.backlog import Backlog
+from neardistinct.transforms.blocks import Block
+from neardistinct.transforms.elements import Result
+from neardistinct.transforms.options import Options, Plan
+from neardistinct.transforms.packing import REJECTED_ROWS, ROWS
+from neardistinct.transforms.reader import Rows
+from neardistinct.transforms.timelines import Timeline, Whole
+
+
+class BacklogFn(beam.CombineFn):
+    """Combines a key's blocks into one backlog."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+
+    def create_accumulator(self) -> Backlog:
+        return self._timeline.new_backlog()
+
+    def add_input(self, backlog: Backlog, block: Block) -> Backlog:
+        backlog.add(block)
+        return backlog
+
+    def merge_accumulators(self, backlogs: Iterable[Backlog]) -> Backlog:
+        backlogs = iter(backlogs)
+        merged = next(backlogs, None) or self.create_accumulator()
+        for backlog in backlogs:
+            merged.merge(backlog)
+        return merged
+
+    def extract_output(self, backlog: Backlog) -> Any:
+        return backlog
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return BacklogCoder(self._timeline)
+
+
+class WholeFn(BacklogFn):
+    """Combines a key's blocks into its result. A trigger may ask for that again and again."""
+
+    _timeline: Whole
+
+    def extract_output(self, backlog: Backlog) -> Result:
+        return self._timeline.result(backlog)
+
+
+class BacklogCoder(beam.coders.Coder):
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+
+    def encode(self, value: Backlog) -> bytes:
+        return storage.seal(storage.STATE_MAGIC, value.to_fields())
+
+    def decode(self, encoded: bytes) -> Backlog:
+        backlog = self._timeline.new_backlog()
+        backlog.load(storage.unseal(storage.STATE_MAGIC, encoded))
+        return backlog
+
+
+@dataclass(slots=True)
+class _Tally:
+    backlog: Backlog
+    unread: list[Any] = field(default_factory=list)
+    rejected: int = 0
+    reason: str = ""
+
+
+class NearDistinctFn(beam.CombineFn):
+    """Counts and samples distinct things with the grid method, wherever Beam takes a `CombineFn`.
+
+    The output is a `Result` with no key and no window. A `CombineFn` has no second output, so bad rows
+    are left out, counted in the metrics and named in the result's warnings. `NearDistinct` is faster,
+    and gives them as dead letters.
+
+    Args:
+        alpha: Two points at most this far apart are the same thing.
+        **options: See `Options`. The "first" and "latest" representatives need `time`.
+    """
+
+    def __init__(self, alpha: float, **options: Unpack[Options]) -> None:
+        self._plan = plan = Plan.of(alpha, options, is_keyed=False)
+        if plan.settings.method != "grid":
+            raise plan.settings.needs_grid(
+                "merge, so it has no CombineFn (the NearDistinct transform runs it)"
+            )
+        if plan.settings.representative != "random" and plan.reader.time is None:
+            raise ValueError("a CombineFn sees no timestamps: to choose the first or latest row, give time=")
+        self._blocks = WholeFn(Whole(plan.settings, plan.query))
+
+    def display_data(self) -> dict[str, Any]:
+        return self._plan.display_data()
+
+    def create_accumulator(self) -> _Tally:
+        return _Tally(self._blocks.create_accumulator())
+
+    def add_input(self, tally: _Tally, element: Any) -> _Tally:
+        reader = self._plan.reader
+        if reader.is_batch(element):
+            self._add(tally, reader.read_batch(element, 0))
+        else:
+            tally.unread.append(element)
+            if len(tally.unread) >= reader.rows_per_block:
+                self.compact(tally)
+        return tally
+
+    def compact(self, tally: _Tally) -> _Tally:
+        if tally.unread:
+            elements, tally.unread = tally.unread, []
+            self._add(tally, self._plan.reader.read_rows(elements, np.zeros(len(elements), np.int64)))
+        return tally
+
+    def merge_accumulators(self, tallies: Iterable[_Tally]) -> _Tally:
+        tallies = iter(tallies)
+        merged = next(tallies, None) or self.create_accumulator()
+        for tally in tallies:
+            merged.backlog.merge(tally.backlog)
+            merged.rejected, merged.reason = merged.rejected + tally.rejected, merged.reason or tally.reason
+            for element in tally.unread:
+                self.add_input(merged, element)
+        return merged
+
+    def extract_output(self, tally: _Tally) -> Result:
+        result = self._blocks.extract_output(self.compact(tally).backlog)
+        if not tally.rejected:
+            return result
+        warning = f"{tally.rejected:,} bad rows were left out. In one, {tally.reason}"
+        return result._replace(warnings=[*result.warnings, warning])
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return _TallyCoder(self)
+
+    def _add(self, tally: _Tally, rows: Rows) -> None:
+        ROWS.inc(len(rows.block) + len(rows.rejected))
+        if len(rows.block):
+            tally.backlog.add(rows.block)
+        if rows.rejected:
+            REJECTED_ROWS.inc(len(rows.rejected))
+            tally.rejected += len(rows.rejected)
+            tally.reason = tally.reason or next(iter(rows.rejected.values())).reason
+
+
+class _TallyCoder(beam.coders.Coder):
+    def __init__(self, combiner: NearDistinctFn) -> None:
+        self._combiner = combiner
+
+    def encode(self, value: _Tally) -> bytes:
+        tally = self._combiner.compact(value)
+        fields = tally.backlog.to_fields() | {"rejected": tally.rejected, "reason": tally.reason}
+        return storage.seal(storage.STATE_MAGIC, fields)
+
+    def decode(self, encoded: bytes) -> _Tally:
+        fields, tally = storage.unseal(storage.STATE_MAGIC, encoded), self._combiner.create_accumulator()
+        tally.backlog.load(fields)
+        tally.rejected, tally.reason = fields.integer("rejected", 0, MAX_TIME), fields.get("reason", str)
+        return tally

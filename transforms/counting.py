@@ -1,0 +1,313 @@
+"""The public counting transforms. Each checks its arguments, and picks a combiner or a stateful DoFn."""
+
+import copy
+import dataclasses
+import datetime
+import math
+from typing import Any, ClassVar, Self, Unpack
+
+import apache_beam as beam
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.trigger import DefaultTrigger
+from apache_beam.transforms.window import FixedWindows, GlobalWindows, SlidingWindows
+
+from neardistinct.sketches import limits
+from neardistinct.sketches.settings import check_integer
+from neardistinct.sketches.times import MAX_TIME, MICROS, as_duration
+from neardistinct.transforms.backlog import can_fold
+from neardistinct.transforms.blocks import Block
+from neardistinct.transforms.clock import NoteWatermark
+from neardistinct.transforms.elements import DeadLetter, Outputs, Result, StreamBatch
+from neardistinct.transforms.grouping import count_in_windows, replay
+from neardistinct.transforms.options import Options, Plan
+from neardistinct.transforms.packing import LATE, REJECTED, PackFn, UnstampedPackFn
+from neardistinct.transforms.query import or_default
+from neardistinct.transforms.stateful import TimelineFn
+from neardistinct.transforms.timelines import (
+    LastRows,
+    Running,
+    Timeline,
+    TimeWindows,
+    Whole,
+)
+
+Seconds = float | datetime.timedelta
+
+_MILLISECOND = 1000
+
+
+class _Counting(beam.PTransform[Any, Any]):
+    _IS_KEYED: ClassVar[bool] = False
+
+    def __init__(self, plan: Plan, timeline: Timeline, max_delay: Seconds, shown: dict[str, Any]) -> None:
+        super().__init__()
+        self._plan = plan
+        self._timeline = timeline
+        self._delay = as_duration("max_delay", max_delay, shortest=0)
+        self._shown = {name: value for name, value in shown.items() if value is not None}
+        self._gives_dead_letters = False
+
+    def with_dead_letters(self) -> Self:
+        """Returns this transform, giving `Outputs`: the results, the rejected rows and the late rows."""
+        twin = copy.copy(self)
+        twin._gives_dead_letters = True
+        return twin
+
+    def default_label(self) -> str:
+        return type(self).__qualname__
+
+    def display_data(self) -> dict[str, Any]:
+        shown = {name: str(value) for name, value in self._shown.items()}
+        return self._plan.display_data() | shown | {"max_delay": self._delay / MICROS}
+
+    def expand(self, elements: Any) -> Any:
+        outputs = self._count(elements)
+        for part, element_type in zip(outputs, (Result, DeadLetter, DeadLetter), strict=True):
+            part.element_type = element_type
+        return outputs if self._gives_dead_letters else outputs.results
+
+    def _count(self, elements: Any) -> Outputs:
+        return self._along(self._timeline, elements, self._delay)
+
+    def _along(self, timeline: Timeline, elements: Any, delay: int) -> Outputs:
+        """Counts in the timeline's own windows. Its results are in the global window."""
+        if isinstance(elements.windowing.windowfn, SlidingWindows):
+            raise ValueError(
+                f"{self.label} makes its own windows, and would count a row once for each of Beam's sliding "
+                "windows: apply it before WindowInto"
+            )
+        knows_watermark = elements.element_type is StreamBatch
+        if not elements.windowing.is_default():
+            elements |= "Unwindow" >> beam.WindowInto(GlobalWindows())
+        packed = self._pack(elements, timeline, has_late_rows=not elements.is_bounded)
+        if elements.is_bounded:
+            return Outputs(replay(packed.blocks, timeline, delay), packed[REJECTED], packed[LATE])
+        blocks = packed.blocks if knows_watermark else packed.blocks | NoteWatermark(timeline, delay)
+        count = beam.ParDo(TimelineFn(timeline, delay)).with_output_types(Result)
+        counted = blocks | "Count" >> count.with_outputs(LATE, main="results")
+        return Outputs(counted.results, packed[REJECTED], counted[LATE])
+
+    def _pack(self, elements: Any, timeline: Timeline, has_late_rows: bool) -> Any:
+        reader = dataclasses.replace(
+            self._plan.reader,
+            needs_calendar=isinstance(timeline, TimeWindows | Running),
+            keeps_records=self._plan.reader.keeps_records or has_late_rows,
+        )
+        is_order_free = isinstance(timeline, Whole) and timeline.settings.representative == "random"
+        needs_no_stamps = reader.time is not None or is_order_free
+        is_plain = elements.is_bounded and elements.windowing.is_default()
+        pack_fn = UnstampedPackFn if is_plain and needs_no_stamps else PackFn
+        pack = beam.ParDo(pack_fn(reader, logs_rejections=not self._gives_dead_letters))
+        packed = elements | "Pack" >> pack.with_output_types(tuple[bytes, Block]).with_outputs(
+            REJECTED, LATE, main="blocks"
+        )
+        packed.blocks.element_type = beam.typehints.KV[bytes, Block]
+        return packed
+
+
+class _InWindows(_Counting):
+    def __init__(
+        self,
+        alpha: float,
+        *,
+        window: Seconds | None = None,
+        max_delay: Seconds = 0,
+        **options: Unpack[Options],
+    ) -> None:
+        plan = Plan.of(alpha, options, self._IS_KEYED)
+        timeline: Timeline = Whole(plan.settings, plan.query)
+        if window is not None:
+            size = _duration("window", window)
+            timeline = TimeWindows(plan.settings, plan.query, size, size)
+        super().__init__(plan, timeline, max_delay, {"window": window})
+
+    def _count(self, elements: Any) -> Outputs:
+        timeline, windowing = self._timeline, elements.windowing
+        if not isinstance(timeline, Whole):
+            return super()._count(elements)
+        if windowing.is_default() and not elements.is_bounded:
+            raise ValueError(
+                f"{self.label} would never give a result on an unbounded stream in the global window: "
+                "give it window=, apply WindowInto first, or use RunningDistinct"
+            )
+        if not can_fold(timeline.settings):
+            if windowing.windowfn.is_merging():
+                raise timeline.settings.needs_grid("merge session windows (fixed and sliding ones work)")
+            if not elements.is_bounded and _is_plain_fixed(windowing) and self._plan.reader.time is None:
+                return self._along_fixed_windows(elements)
+        packed = self._pack(elements, timeline, has_late_rows=False)
+        results = count_in_windows(packed.blocks, timeline)
+        if windowing.is_default() and not self._IS_KEYED:
+            results = or_default(results, lambda: timeline.result(timeline.new_backlog()))
+        return Outputs(results, packed[REJECTED], packed[LATE])
+
+    def _along_fixed_windows(self, elements: Any) -> Outputs:
+        """Counts as the watermark moves, where GroupByKey would hold each window's rows to its end."""
+        windows, plan = elements.windowing.windowfn, self._plan
+        size = windows.size.micros
+        timeline = TimeWindows(plan.settings, plan.query, size, size, windows.offset.micros)
+        # Beam closes a window, and stamps its results, at its last millisecond.
+        outputs = self._along(timeline, elements, -_MILLISECOND)
+        return outputs._replace(results=outputs.results | "Rewindow" >> beam.WindowInto(windows))
+
+
+def _is_plain_fixed(windowing: Windowing) -> bool:
+    is_fired_once = isinstance(windowing.triggerfn, DefaultTrigger) and not windowing.allowed_lateness.micros
+    return type(windowing.windowfn) is FixedWindows and is_fired_once
+
+
+class _Sliding(_Counting):
+    def __init__(
+        self,
+        alpha: float,
+        *,
+        size: Seconds,
+        every: Seconds,
+        max_delay: Seconds = 0,
+        **options: Unpack[Options],
+    ) -> None:
+        span, period = _duration("size", size), _duration("every", every)
+        if (steps := span // math.gcd(span, period)) > limits.MAX_STEPS_PER_WINDOW:
+            raise ValueError(
+                f"a window would have {steps:,} steps, and the limit is {limits.MAX_STEPS_PER_WINDOW:,}: "
+                "lengthen `every`, and make the window's size a multiple of it"
+            )
+        plan = Plan.of(alpha, options, self._IS_KEYED, span, timed=True)
+        timeline = TimeWindows(plan.settings, plan.query, span, period)
+        super().__init__(plan, timeline, max_delay, {"size": size, "every": every})
+
+
+class _LastRows(_Counting):
+    _timeline: LastRows
+
+    def __init__(
+        self,
+        alpha: float,
+        *,
+        rows: int,
+        every: int | None = None,
+        max_delay: Seconds = 0,
+        **options: Unpack[Options],
+    ) -> None:
+        plan = Plan.of(alpha, options, self._IS_KEYED, check_integer("rows", rows, 1, MAX_TIME))
+        period = None if every is None else check_integer("every", every, 1, MAX_TIME)
+        super().__init__(
+            plan, LastRows(plan.settings, plan.query, period), max_delay, {"rows": rows, "every": every}
+        )
+
+    def _count(self, elements: Any) -> Outputs:
+        timeline = self._timeline
+        if timeline.every is None and not elements.is_bounded:
+            timeline = dataclasses.replace(timeline, every=timeline.settings.span)
+        return self._along(timeline, elements, self._delay)
+
+
+class _Running(_Counting):
+    def __init__(
+        self,
+        alpha: float,
+        *,
+        every: Seconds,
+        idle_expiry: Seconds | None = None,
+        max_delay: Seconds = 0,
+        **options: Unpack[Options],
+    ) -> None:
+        plan = Plan.of(alpha, options, self._IS_KEYED)
+        expiry = None if idle_expiry is None else _duration("idle_expiry", idle_expiry)
+        timeline = Running(plan.settings, plan.query, _duration("every", every), expiry)
+        super().__init__(plan, timeline, max_delay, {"every": every, "idle_expiry": idle_expiry})
+
+
+def _duration(name: str, value: Seconds) -> int:
+    return as_duration(name, value, shortest=_MILLISECOND / MICROS)
+
+
+class NearDistinct:
+    """Counts and samples the distinct things in each window, in one pass. Gives one `Result` for each.
+
+    By default the windows and triggers are the input's own: global, fixed, sliding or, with the grid
+    method, sessions. With `window` the transform makes fixed windows itself, from each row's own time,
+    and gives late rows back instead of letting Beam drop them.
+
+    Args:
+        alpha: Two points at most this far apart are the same thing.
+        window: The length of fixed windows, in seconds.
+        max_delay: With `window` on a stream, how many seconds behind the watermark a row may be.
+        **options: See `Options`.
+    """
+
+    class Globally(_InWindows):
+        """Counts all rows together. See `NearDistinct`."""
+
+    class PerKey(_InWindows):
+        """Counts each key's rows apart. See `NearDistinct`."""
+
+        _IS_KEYED = True
+
+
+class SlidingDistinct:
+    """Counts and samples the distinct things of the last `size` seconds, each `every` seconds.
+
+    The windows are those of Beam's `SlidingWindows(size, every)`, but no row is copied into them. Each
+    that has rows gets one `Result`, once the watermark is `max_delay` past its end. Rows within that
+    delay may come in any order; later ones go to the late output. A sample shows rows of the window.
+
+    Args:
+        alpha: Two points at most this far apart are the same thing.
+        size: The window's length, in seconds.
+        every: How far apart windows start, in seconds.
+        max_delay: On a stream, how many seconds behind the watermark a row may be.
+        **options: See `Options`.
+    """
+
+    class Globally(_Sliding):
+        """Counts all rows together. See `SlidingDistinct`."""
+
+    class PerKey(_Sliding):
+        """Counts each key's rows apart. See `SlidingDistinct`."""
+
+        _IS_KEYED = True
+
+
+class LastRowsDistinct:
+    """Counts and samples the distinct things among the last `rows` rows.
+
+    Rows are numbered by event time, and those of equal time by a hash of their content, so the order in
+    which they arrive does not matter. A `Result` follows every `every` rows, and the end of the input.
+
+    Args:
+        alpha: Two points at most this far apart are the same thing.
+        rows: The window's length.
+        every: By default bounded input gets only its final result, and a stream one each `rows` rows.
+        max_delay: On a stream, how many seconds behind the watermark a row may be.
+        **options: See `Options`.
+    """
+
+    class Globally(_LastRows):
+        """Counts all rows together. See `LastRowsDistinct`."""
+
+    class PerKey(_LastRows):
+        """Counts each key's rows apart. See `LastRowsDistinct`."""
+
+        _IS_KEYED = True
+
+
+class RunningDistinct:
+    """Counts and samples the distinct things so far. Gives a `Result` after each period that had rows.
+
+    Args:
+        alpha: Two points at most this far apart are the same thing.
+        every: The period, in seconds of event time.
+        idle_expiry: A key is forgotten, and starts again from zero, once it has had no rows for this many
+            seconds, counted in whole periods. By default no key is.
+        max_delay: On a stream, how many seconds behind the watermark a row may be.
+        **options: See `Options`.
+    """
+
+    class Globally(_Running):
+        """Counts all rows together. See `RunningDistinct`."""
+
+    class PerKey(_Running):
+        """Counts each key's rows apart. See `RunningDistinct`."""
+
+        _IS_KEYED = True

@@ -1,0 +1,65 @@
+"""Counts blocks with a combiner or GroupByKey, where a key's rows all meet and no state is needed."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+
+from neardistinct.sketches import record_codec
+from neardistinct.transforms.backlog import Backlog, Steps, can_fold
+from neardistinct.transforms.blocks import Block
+from neardistinct.transforms.combiners import BacklogFn, WholeFn
+from neardistinct.transforms.elements import Result
+from neardistinct.transforms.query import in_window
+from neardistinct.transforms.stateful import stamped
+from neardistinct.transforms.timelines import END_OF_INPUT, Progress, Timeline, TimeWindows, Whole
+
+# An encoded key, and the end of a fixed window or else 0.
+_Part = tuple[bytes, int]
+
+
+def count_in_windows(blocks: Any, timeline: Whole) -> Any:
+    """Gives a result for each key in each of Beam's windows, whenever the trigger fires."""
+    if can_fold(timeline.settings):
+        keyed = blocks | "Combine" >> beam.CombinePerKey(WholeFn(timeline))
+    else:
+        count = beam.MapTuple(lambda key, group: (key, timeline.result(_gathered(group, timeline))))
+        keyed = blocks | "Group" >> beam.GroupByKey() | "Count" >> count
+    return keyed | "Place" >> beam.MapTuple(_placed)
+
+
+def replay(blocks: Any, timeline: Timeline, delay: int) -> Any:
+    """Runs a timeline over bounded input, from start to end."""
+    # Fixed windows share no rows, so each can go to a worker of its own.
+    steps = timeline.steps if isinstance(timeline, TimeWindows) and timeline.settings.span is None else None
+    split = beam.FlatMapTuple(lambda key, block: _parts(key, block, steps))
+    parts = blocks | "Part" >> split.with_output_types(tuple[_Part, Block])
+    if can_fold(timeline.settings):
+        backlogs = parts | "Combine" >> beam.CombinePerKey(BacklogFn(timeline))
+    else:
+        gather = beam.MapTuple(lambda part, group: (part, _gathered(group, timeline)))
+        backlogs = parts | "Group" >> beam.GroupByKey() | "Gather" >> gather
+    return backlogs | "Count" >> beam.FlatMapTuple(lambda part, rows: _results(part, rows, timeline, delay))
+
+
+def _parts(key: bytes, block: Block, steps: Steps | None) -> Iterator[Any]:
+    if steps is None:
+        yield (key, 0), block
+    else:
+        for _, part in block.split(steps.end(block.times)):
+            yield (key, steps.end(int(part.times[0]))), part
+
+
+def _gathered(blocks: Iterable[Block], timeline: Timeline) -> Backlog:
+    backlog = timeline.new_backlog()
+    for block in blocks:
+        backlog.add(block)
+    return backlog
+
+
+def _results(part: _Part, backlog: Backlog, timeline: Timeline, delay: int) -> Iterator[Any]:
+    return stamped(part[0], timeline.advance(Progress(), backlog, END_OF_INPUT), delay)
+
+
+def _placed(key: bytes, result: Result, window: Any = beam.DoFn.WindowParam) -> Result:
+    return in_window(result, record_codec.unpack(key), window)

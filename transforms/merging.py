@@ -1,0 +1,101 @@
+"""Merges saved sketches: days into a month, or regions into the world."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import apache_beam as beam
+
+from neardistinct.sketches import engines
+from neardistinct.sketches.engine import Engine
+from neardistinct.transforms.elements import Result
+from neardistinct.transforms.query import Query, in_window, or_default
+
+_NOTHING = Result(None, None, None, 0.0, 0.0, 0.0, True, [], [])
+
+
+class _MergeFn(beam.CombineFn):
+    """Its accumulator is None until the first sketch, which brings the settings."""
+
+    def __init__(self, query: Query) -> None:
+        self._query = query
+
+    def create_accumulator(self) -> Engine | None:
+        return None
+
+    def add_input(self, merged: Engine | None, element: Any) -> Engine:
+        saved = element.sketch if hasattr(element, "sketch") else element
+        if saved is None:
+            raise ValueError("a result has no sketch to merge: count with keep_sketch=True")
+        engine = engines.load(saved)
+        if engine.settings.span is not None:
+            raise ValueError("sketches of sliding windows cannot merge: save those of fixed windows")
+        return engine if merged is None else engines.merged(merged, engine)
+
+    def merge_accumulators(self, accumulators: Iterable[Engine | None]) -> Engine | None:
+        accumulators = iter(accumulators)
+        merged = next(accumulators, None)
+        for engine in filter(None, accumulators):
+            # Only the first accumulator may be changed, so a later one is copied before it takes the lead.
+            merged = engines.load(engines.save(engine)) if merged is None else engines.merged(merged, engine)
+        return merged
+
+    def extract_output(self, merged: Engine | None) -> Result:
+        return _NOTHING if merged is None else self._query.answer(merged)
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return _EngineCoder()
+
+
+class _EngineCoder(beam.coders.Coder):
+    def encode(self, value: Engine | None) -> bytes:
+        return b"" if value is None else engines.save(value)
+
+    def decode(self, encoded: bytes) -> Engine | None:
+        return engines.load(encoded) if encoded else None
+
+
+def _placed(key: Any, result: Result, window: Any = beam.DoFn.WindowParam) -> Result:
+    return in_window(result, key, window)
+
+
+class _Merging(beam.PTransform[Any, Any]):
+    def __init__(
+        self, *, sample: int = 0, replace: bool = False, confidence: float = 0.95, keep_sketch: bool = False
+    ) -> None:
+        super().__init__()
+        self._query = Query(sample, replace, confidence, keep_sketch)
+
+    def default_label(self) -> str:
+        return type(self).__qualname__
+
+    def display_data(self) -> dict[str, Any]:
+        return dict(vars(self._query))
+
+    def _merge(self, pairs: Any) -> Any:
+        return (
+            pairs | "Merge" >> beam.CombinePerKey(_MergeFn(self._query)) | "Place" >> beam.MapTuple(_placed)
+        )
+
+
+class MergeSketches:
+    """Merges sketches in each window, and gives one `Result` as if all their rows had been counted together.
+
+    A sketch is the bytes of a `DistinctSketch`, or a `Result` that was made with `keep_sketch`. One that
+    is damaged, or has other settings than the rest, fails the job: leaving it out would give a wrong count.
+
+    Args:
+        sample, replace, confidence, keep_sketch: See `Options`.
+    """
+
+    class Globally(_Merging):
+        """Merges all sketches. See `MergeSketches`."""
+
+        def expand(self, sketches: Any) -> Any:
+            results = self._merge(sketches | "Key" >> beam.WithKeys(None))
+            return or_default(results, lambda: _NOTHING) if sketches.windowing.is_default() else results
+
+    class PerKey(_Merging):
+        """Merges (key, sketch) pairs by key. See `MergeSketches`."""
+
+        def expand(self, pairs: Any) -> Any:
+            return self._merge(pairs)

@@ -1,0 +1,125 @@
+"""The options that all counting transforms share, checked when a transform is built."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypedDict
+
+from neardistinct.sketches import engines
+from neardistinct.sketches.settings import VECTOR_METRICS, Metric, Settings, check_choice, choose_capacity
+from neardistinct.transforms.query import Query
+from neardistinct.transforms.reader import Field, RowReader
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of every counting transform.
+
+    A field is a name (a dict's key, an attribute or an Arrow column), a position, or a function of the row.
+
+    Attributes:
+        columns: A list of the fields that hold one coordinate each, or the one field that holds a whole
+            point: a vector, a text or a hash. By default the element is itself the point.
+        dim: The length of a whole vector.
+        time: The field of the event time: seconds since 1970, a datetime, a `Timestamp` or ISO 8601 text.
+            UTC unless it names a zone. By default the element's timestamp.
+        key: For `PerKey`, the key's field. By default elements are (key, value) pairs.
+        metric, method, capacity, error, seed, representative, projection: As in `DistinctSketch`.
+        sample: How many groups to draw for each result. None by default.
+        replace: Whether to draw with replacement.
+        confidence: Of the interval. 0.95 by default.
+        keep_sketch: Whether each result carries its sketch's bytes.
+    """
+
+    columns: Field | Sequence[Field] | None
+    dim: int | None
+    time: Field | None
+    key: Field | None
+    metric: Metric
+    method: str
+    capacity: int | None
+    error: float | None
+    seed: int
+    representative: str | None
+    projection: int | None
+    sample: int
+    replace: bool
+    confidence: float
+    keep_sketch: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Checked options: how to read rows, how to sketch them, and what to ask of the sketch."""
+
+    reader: RowReader
+    settings: Settings
+    query: Query
+
+    @classmethod
+    def of(
+        cls, alpha: float, options: Options, is_keyed: bool, span: int | None = None, timed: bool = False
+    ) -> Self:
+        for name in options:
+            try:
+                check_choice("option", name, list(Options.__annotations__))
+            except ValueError as error:
+                raise TypeError(str(error)) from None
+        metric, time, key = options.get("metric", "euclidean"), options.get("time"), options.get("key")
+        if key is not None and not is_keyed:
+            raise ValueError("key= is for the PerKey transforms")
+        coordinates, point, dim = _point_fields(options.get("columns"), options.get("dim"), metric)
+        for field in (*coordinates, point, time, key):
+            if not (field is None or isinstance(field, str | int) or callable(field)):
+                raise TypeError(f"a field must be a name, a position or a function, not {field!r}")
+        settings = Settings(
+            alpha,
+            metric,
+            options.get("method", "auto"),
+            choose_capacity(options.get("capacity"), options.get("error")),
+            options.get("seed", 0),
+            options.get("representative"),
+            options.get("projection"),
+            dim,
+            span,
+            timed,
+        ).checked()
+        if settings.dim is None and metric in VECTOR_METRICS:
+            raise ValueError(
+                "the transform must know the points' width: list their fields, as in columns=['x', 'y'], "
+                "or give dim= for whole vectors"
+            )
+        asked: dict[str, Any] = {
+            field.name: value
+            for field in dataclasses.fields(Query)
+            if (value := options.get(field.name)) is not None
+        }
+        query, space = Query(**asked), engines.new_space(settings)
+        reader = RowReader(space, coordinates, point, time, key, is_keyed, keeps_records=query.needs_records)
+        return cls(reader, settings, query)
+
+    def display_data(self) -> dict[str, Any]:
+        shown = vars(self.settings) | vars(self.query) | {"metric": self.settings.metric_name}
+        return {
+            name: value
+            for name, value in shown.items()
+            if value is not None and name not in ("span", "timed")
+        }
+
+
+def _point_fields(
+    columns: Any, dim: int | None, metric: Metric
+) -> tuple[Sequence[Field], Field | None, int | None]:
+    """Returns the coordinates' fields, or the whole point's field, and the points' width."""
+    if columns is None or isinstance(columns, str | int) or callable(columns):
+        return (), columns, dim
+    fields = tuple(columns)
+    if not fields:
+        raise ValueError("columns is empty: name the fields that make a point")
+    takes_one_value = metric in ("jaccard", "hamming")
+    if len(fields) == 1 and (takes_one_value or dim is not None or metric in ("haversine", "cosine")):
+        return (), fields[0], dim
+    if takes_one_value:
+        raise ValueError(f"the {metric} metric takes one column, not {len(fields)}: join them into one first")
+    if dim not in (None, len(fields)):
+        raise ValueError(f"columns names {len(fields)} fields, but dim is {dim}: leave out dim")
+    return fields, None, len(fields)

@@ -1,0 +1,70 @@
+"""What is asked of each sketch, and the `Result` that answers it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow, IntervalWindow
+from apache_beam.utils.timestamp import Timestamp
+
+from neardistinct.sketches import engines, limits
+from neardistinct.sketches.answers import check_confidence
+from neardistinct.sketches.engine import Engine
+from neardistinct.sketches.settings import check_integer
+from neardistinct.transforms.elements import Result, Sampled
+
+
+@dataclass(frozen=True)
+class Query:
+    sample: int = 0
+    replace: bool = False
+    confidence: float = 0.95
+    keep_sketch: bool = False
+
+    def __post_init__(self) -> None:
+        check_integer("sample", self.sample, 0, limits.MAX_SAMPLE)
+        check_confidence(self.confidence)
+
+    @property
+    def needs_records(self) -> bool:
+        return self.sample > 0 or self.keep_sketch
+
+    def answer(self, engine: Engine, start: int | None = None, end: int | None = None) -> Result:
+        """Answers for the engine's present window, whose bounds the result states. It has no key yet."""
+        pool = engine.pool(engine.window_start(engine.now))
+        count, members = (
+            pool.estimate(self.confidence),
+            pool.sample(self.sample, self.replace, engine.settings.seed),
+        )
+        warnings = list(count.warnings)
+        if len(members) < self.sample and not count.exact:
+            warnings.append(
+                f"the sample has {len(members):,} groups, not {self.sample:,}, as the sketch holds no more: "
+                f"raise the capacity to {2 * max(self.sample, engine.settings.capacity):,}"
+            )
+        return Result(
+            key=None,
+            window_start=None if start is None else Timestamp(micros=start),
+            window_end=None if end is None else Timestamp(micros=end),
+            estimate=count.value,
+            lower=count.lower,
+            upper=count.upper,
+            exact=count.exact,
+            warnings=warnings,
+            sample=[Sampled(one.point if one.record is None else one.record, one.size) for one in members],
+            sketch=engines.save(engine) if self.keep_sketch else None,
+        )
+
+
+def in_window(result: Result, key: object, window: BoundedWindow) -> Result:
+    """Gives a result its key, and the bounds of one of Beam's windows."""
+    if isinstance(window, IntervalWindow):
+        return result._replace(key=key, window_start=window.start, window_end=window.end)
+    return result._replace(key=key)
+
+
+def or_default(results: Any, default: Callable[[], Result]) -> Any:
+    """Gives empty input in the global window a result too, as Beam's own global combines do."""
+    pick = beam.Map(lambda _, found: found[0] if found else default(), beam.pvalue.AsList(results))
+    return results.pipeline | "Once" >> beam.Impulse() | "OrDefault" >> pick.with_output_types(Result)
