@@ -62,8 +62,8 @@ class _Counting(beam.PTransform[Any, Any]):
 
     def expand(self, elements: Any) -> Any:
         outputs = self._count(elements)
-        for part, element_type in zip(outputs, (Result, DeadLetter, DeadLetter), strict=True):
-            part.element_type = element_type
+        outputs.results.element_type = Result
+        outputs.rejected.element_type = outputs.late.element_type = DeadLetter
         return outputs if self._gives_dead_letters else outputs.results
 
     def _count(self, elements: Any) -> Outputs:

@@ -78,7 +78,7 @@ def times(column: Column, faults: Faults) -> Integers:
         if column.type.unit == "ns":
             return ticks // 1000
         unit = _MICROS_PER_UNIT[column.type.unit]
-        return ticks.clip(-MAX_TIME // unit, MAX_TIME // unit) * unit
+        return np.array(ticks.clip(-MAX_TIME // unit, MAX_TIME // unit) * unit, np.int64)
     if _is_numeric(column.type) if isinstance(column, pa.Array) else set(map(type, column)) <= _PLAIN_NUMBERS:
         seconds = numbers(column, "the time", faults).astype(np.float64)
         _note(faults, np.flatnonzero(np.isnan(seconds)), "the time is NaN")

@@ -1,0 +1,41 @@
+"""Rows with a known number of groups. Each group is at most ALPHA wide, and far from the others."""
+
+import math
+
+import numpy as np
+import numpy.typing as npt
+
+ALPHA = 1.0
+
+Points = npt.NDArray[np.float64]
+Labels = npt.NDArray[np.int64]
+
+
+def centres(groups: int, dim: int, rng: np.random.Generator, spacing: float = 50.0) -> Points:
+    """Scatters points that are at least 0.6 * spacing apart: each sits near its own node of a lattice."""
+    side = max(2, math.ceil((4 * groups) ** (1 / dim)))
+    nodes = np.stack(np.unravel_index(rng.choice(side**dim, groups, replace=False), (side,) * dim), axis=1)
+    return (nodes + rng.uniform(-0.2, 0.2, (groups, dim))) * spacing
+
+
+def noisy(exact: Points, rng: np.random.Generator) -> Points:
+    """Moves each point by less than half of ALPHA."""
+    reach = 0.49 * ALPHA / math.sqrt(exact.shape[1])
+    return exact + rng.uniform(-reach, reach, exact.shape)
+
+
+def even_labels(rows: int, groups: int, rng: np.random.Generator) -> Labels:
+    """Gives every group the same number of rows, in random order."""
+    return rng.permutation(rows) % groups
+
+
+def power_law_labels(groups: int, rng: np.random.Generator, largest: int | None = None) -> Labels:
+    """Gives the i-th group largest / i rows, and at least one, in random order."""
+    sizes = np.ceil((largest or groups) / np.arange(1, groups + 1)).astype(np.int64)
+    return rng.permutation(np.repeat(np.arange(groups), sizes))
+
+
+def planted(rows: int, groups: int, dim: int, seed: int = 0) -> tuple[Points, Labels]:
+    rng = np.random.default_rng(seed)
+    labels = even_labels(rows, groups, rng)
+    return noisy(centres(groups, dim, rng)[labels], rng), labels

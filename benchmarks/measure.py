@@ -1,0 +1,47 @@
+"""Times calls, finds their peak memory, and prints tables."""
+
+import multiprocessing
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Measured(NamedTuple):
+    value: Any
+    seconds: float
+    peak_bytes: int
+
+
+def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
+    """The least processor time of some calls. The first may compile, so there must be more than one."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        call()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Measured:
+    """Calls a module's function in a new process. The peak is that of its resident memory. Linux only."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, function, *args).result()
+
+
+def _measure(function: Callable[..., Any], *args: Any) -> Measured:
+    start = time.perf_counter()
+    value = function(*args)
+    seconds = time.perf_counter() - start
+    # Not getrusage, whose peak starts from the parent's.
+    peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
+    return Measured(value, seconds, int(peak) * 1024)
+
+
+def print_table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Prints a Markdown table, each row as soon as it is measured."""
+    print(f"\n| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,148 @@
+"""The grid sketches' speed and memory, on one thread: python -m benchmarks.sketch [PART ...]"""
+
+import argparse
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.data import ALPHA, Points, centres, noisy, planted
+from benchmarks.measure import best_seconds, in_fresh_process, print_table
+from neardistinct.sketches import DistinctSketch, SlidingSketch
+
+ROWS, GROUPS = 4_000_000, 500_000
+BATCH = 100_000
+
+
+def nanoseconds_a_point(points: Points, batch: int = ROWS, **window: int) -> float:
+    def count() -> None:
+        sketch = (SlidingSketch if window else DistinctSketch)(ALPHA, method="grid", **window)
+        for start in range(0, len(points), batch):
+            sketch.update(points[start : start + batch])
+        sketch.estimate()
+
+    return best_seconds(count) / len(points) * 1e9
+
+
+def theta_nanoseconds(items: list[int]) -> float:
+    from datasketches import update_theta_sketch
+
+    def count() -> None:
+        update = update_theta_sketch(12).update
+        for item in items:
+            update(item)
+
+    return best_seconds(count, 3) / len(items) * 1e9
+
+
+def speed() -> None:
+    def rows() -> Iterator[list[str]]:
+        for dim in (2, 5, 20):
+            points, labels = planted(ROWS, GROUPS, dim)
+            theta, read = theta_nanoseconds(labels.tolist()), best_seconds(points.max) / ROWS * 1e9
+            usual, few = nanoseconds_a_point(points), nanoseconds_a_point(planted(ROWS, 2000, dim)[0])
+            # A giant group costs most when it is sampled, so make it one that is.
+            sketch = DistinctSketch(ALPHA, method="grid")
+            sketch.update(points, labels)
+            members = points[labels == sketch.sample(1)[0].record]
+            points[::2] = members[np.arange(ROWS // 2) % len(members)]
+            ratios = (usual / theta, usual / read, few / usual, nanoseconds_a_point(points) / usual)
+            yield [str(dim), f"{usual:.1f}", f"{theta:.1f}", f"{read:.1f}", *(f"{r:.2f}" for r in ratios)]
+
+    titles = [
+        "d",
+        "ns a point",
+        "theta loop",
+        "one read",
+        "/ theta",
+        "/ read",
+        "below capacity",
+        "giant group",
+    ]
+    print_table(titles, rows())
+
+
+def sliding() -> None:
+    points = planted(ROWS, GROUPS, 2)[0]
+
+    def row(batch: int) -> list[str]:
+        whole = nanoseconds_a_point(points, batch)
+        recent = nanoseconds_a_point(points, batch, last_rows=1_000_000)
+        return [f"{batch:,}", f"{whole:.1f}", f"{recent:.1f}", f"{recent / whole:.1f}"]
+
+    print_table(
+        ["rows a batch", "infinite, ns a point", "last 1M rows", "ratio"], map(row, (ROWS, 1_000_000, BATCH))
+    )
+
+
+def sliding_size() -> None:
+    def row(window: int) -> list[str]:
+        sketch, rng = SlidingSketch(ALPHA, last_rows=window), np.random.default_rng(0)
+        for _ in range(max(2, 2 * window // BATCH)):
+            sketch.update(rng.uniform(0, 1e7, (BATCH, 2)))
+        return [f"{window:,}", f"{len(sketch.to_bytes()) / 1e6:.1f}", f"{sketch.estimate().value:,.0f}"]
+
+    print_table(["window, all rows distinct", "saved MB", "estimate"], map(row, (10**4, 10**5, 10**6, 10**7)))
+
+
+def _planted(rng: np.random.Generator) -> Points:
+    middles = _centres()
+    return noisy(middles[rng.integers(len(middles), size=BATCH)], rng)
+
+
+@functools.cache
+def _centres() -> Points:
+    return centres(GROUPS, 2, np.random.default_rng(0))
+
+
+def _corners(rng: np.random.Generator) -> Points:
+    from neardistinct.sketches import engines
+    from neardistinct.sketches.grid import Geometry
+    from neardistinct.sketches.settings import Settings
+
+    space: Any = engines.new_space(Settings(ALPHA, method="grid", dim=20).checked())
+    grid = Geometry(space).grid
+    return (rng.integers(1000, size=(BATCH, 20)) - grid.shifts) / grid.scale
+
+
+# Each makes a batch, and names how many of them are the usual size.
+INPUTS: dict[str, tuple[Callable[[np.random.Generator], Points], int]] = {
+    "500k groups, d = 2": (_planted, 40),
+    "all distinct, d = 2": (lambda rng: rng.uniform(0, 1e7, (BATCH, 2)), 40),
+    "one giant group, d = 2": (lambda rng: noisy(np.zeros((BATCH, 2)), rng), 40),
+    "all in one cell, d = 20": (lambda rng: rng.uniform(0, 3, (BATCH, 20)), 4),
+    "on cell corners, d = 20": (_corners, 4),
+}
+
+
+def _count(name: str, scale: int) -> float:
+    (make, batches), rng = INPUTS[name], np.random.default_rng(0)
+    DistinctSketch(ALPHA, method="grid").update(make(rng))
+    sketch = DistinctSketch(ALPHA, method="grid")
+    updates = (functools.partial(sketch.update, make(rng)) for _ in range(scale * batches))
+    return sum(best_seconds(update, 1) for update in updates)
+
+
+def growth() -> None:
+    def row(name: str) -> list[str]:
+        usual, tenfold = (in_fresh_process(_count, name, scale) for scale in (1, 10))
+        rows = INPUTS[name][1] * BATCH
+        time, memory = tenfold.value / usual.value, tenfold.peak_bytes / usual.peak_bytes
+        figures = [
+            f"{usual.value / rows * 1e9:.0f}",
+            f"{usual.peak_bytes / 1e6:.0f}",
+            f"{time:.1f}",
+            f"{memory:.2f}",
+        ]
+        return [name, f"{rows:,}", *figures]
+
+    print_table(["input", "rows", "ns a point", "peak MB", "time at 10x", "memory at 10x"], map(row, INPUTS))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, sliding, sliding_size, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    for chosen in parser.parse_args().parts or parts:
+        parts[chosen]()
