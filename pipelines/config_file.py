@@ -78,6 +78,8 @@ def _plain(node: yaml.Node, path: str) -> Any:
             raise UserError(f"{where}: expected `name: value`.")
         if key.value in mapping:
             raise UserError(f"{where} sets {shorten(key.value)} again. Keep one.")
+        if value.tag == _NULL and not value.value:
+            raise UserError(f"{where}: {shorten(key.value)} has no value. Give one, or remove the line.")
         if value.tag != _NULL:
             mapping[key.value] = _plain(value, path)
     return mapping

@@ -1,6 +1,7 @@
 """The one place where rows, from files and from topics, become points, times and keys."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -49,7 +50,7 @@ class RowParser:
     @classmethod
     def from_config(cls, config: Config) -> Self:
         """Raises UserError where the columns cannot make a point of the config's metric."""
-        check_columns(config.columns, config.metric)
+        _check_columns(config.columns, config.metric)
         return cls(
             config.columns,
             config.metric,
@@ -129,12 +130,22 @@ class RowParser:
             name, values = "the message's key", list(own_keys or [None] * len(records))
         else:
             name, values = self.key, column(records, self.key)
-        keys = pc.utf8_trim_whitespace(cells.texts(values))
+        keys = _composed(pc.utf8_trim_whitespace(cells.texts(values)))
         cells.note(problems, keys, pc.equal(keys.fill_null(""), ""), name, "is missing")
         return keys
 
 
-def check_columns(columns: Sequence[str], metric: str) -> None:
+def _composed(keys: pa.Array) -> pa.Array:
+    """Makes é one key, whether or not its accent is a character of its own, as on macOS."""
+    if pc.all(pc.string_is_ascii(keys), min_count=0).as_py():
+        return keys
+    # Arrow's own normalization does not compose in every release.
+    encoded = keys.dictionary_encode()
+    names = [unicodedata.normalize("NFC", name) for name in encoded.dictionary.to_pylist()]
+    return pa.array(names, pa.string()).take(encoded.indices)
+
+
+def _check_columns(columns: Sequence[str], metric: str) -> None:
     if metric == "hamming" and len(columns) > 1:
         raise UserError("--metric hamming takes one column of hashes.")
     if metric != "haversine":

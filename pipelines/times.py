@@ -21,6 +21,7 @@ Micros = npt.NDArray[np.int64]
 # Arrow searches for this too, so it has no look-around.
 YEAR_LAST = r"(?P<one>\d{1,2})[/.-] ?(?P<other>\d{1,2})[/.-] ?(?P<year>\d{4}|\d{2}\b)"
 _YEAR_FIRST = re.compile(r"(\d{4})([/.-])(\d{1,2})\2(\d{1,2})(?!\d)")
+_LOOSE_CLOCK = re.compile(r",? (\d{1,2})(:[\d:.]+) ?(?:([AaPp])[Mm])?$")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _EARLIEST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
@@ -139,7 +140,7 @@ class TimeReader:
         text = re.sub(r"\s*(?:UTC|GMT)(?=[+-]\d)|\s*\([^()]*\)$| (?=[+-]\d{4} [A-Z]+$)", "", text)
         text = re.sub(r"(?<=/\d{4}):", " ", re.sub(r"(?<=[+-]\d{4}) [A-Z]+$", "", text))
         with contextlib.suppress(ValueError):
-            return datetime.fromisoformat(text)
+            return datetime.fromisoformat(_LOOSE_CLOCK.sub(_iso_clock, text))
         return _parse_spelled_out(text)
 
     def _in_zone(self, time: datetime) -> datetime:
@@ -149,6 +150,14 @@ class TimeReader:
         if self.zone and time.utcoffset() != time.replace(fold=1).utcoffset():
             raise _UnclearError(f"falls in a change of the clocks in {self.zone} (write its offset)")
         return time
+
+
+def _iso_clock(clock: re.Match[str]) -> str:
+    """Rewrites a spreadsheet's 8:05 PM, which dateutil would take twenty times as long to read."""
+    hour, rest, half = int(clock[1]), clock[2], clock[3]
+    if half and hour <= 12:
+        hour = hour % 12 + 12 * (half in "Pp")
+    return f" {hour:02}{rest}"
 
 
 def _parse_spelled_out(text: str) -> datetime:

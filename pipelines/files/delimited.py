@@ -64,7 +64,7 @@ class DelimitedReader:
             return pyarrow.csv.read_csv(
                 pa.py_buffer(data),
                 pyarrow.csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
-                pyarrow.csv.ParseOptions(self.delimiter, quote_char=False),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, quote_char=False),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(self.names, pa.string()), check_utf8=not data.isascii()
                 ),

@@ -33,6 +33,8 @@ _SAMPLE_CELLS = 100_000
 _COMPACT_DATE = r"^(19[7-9]|20[0-9])[0-9](0[1-9]|1[0-2])([0-2][0-9]|3[01])([0-2][0-9]([0-5][0-9]){0,2})?$"
 # As seconds since 1970, this is in 1973.
 _LEAST_USUAL_TIME = 1e8
+# The years 1970 to 2064, in days since 1900.
+_SPREADSHEET_DAYS = (25_569, 60_000)
 
 
 def infer_parser(reader: FileReader, rows: Rows, config: Config) -> tuple[RowParser, list[Note]]:
@@ -204,7 +206,13 @@ def _check_numeric_times(records: Records, name: str) -> list[str]:
             f"The time {example} could be a date or a count since 1970. "
             f"Give --time-format {'%Y%m%d%H%M%S'[: len(example) - 2]} or --time-format s."
         )
-    if np.median(np.abs(numbers.cast(pa.float64()))) < _LEAST_USUAL_TIME:
+    amounts = np.abs(numbers.cast(pa.float64()))
+    if _SPREADSHEET_DAYS[0] < amounts.min() and amounts.max() < _SPREADSHEET_DAYS[1]:
+        raise UserError(
+            f"The time {numbers[0]} could be a spreadsheet's day number. If so, format {name} as dates and "
+            "export it again. If it is seconds, give --time-format s."
+        )
+    if np.median(amounts) < _LEAST_USUAL_TIME:
         return [f"the small numbers in {name} were read as seconds. If that is wrong, give --time-format."]
     return []
 

@@ -30,6 +30,8 @@ _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byt
 # Turns what cannot be decoded into a byte that is never UTF-8, so that only its record is rejected.
 _MARK_UNDECODABLE = "neardistinct.mark"
 codecs.register_error(_MARK_UNDECODABLE, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+_AS_WESTERN = "neardistinct.western"
+codecs.register_error(_AS_WESTERN, lambda error: (_WESTERN[error.object[error.start]], error.start + 1))  # type: ignore[attr-defined]
 
 Cut = Callable[[bytes], int]
 
@@ -72,7 +74,7 @@ class TextFile:
     """A text file.
 
     Attributes:
-        encoding: None is UTF-8, with Windows-1252 for lines that are plainly that.
+        encoding: None is UTF-8, with Windows-1252 for text that is plainly that.
     """
 
     path: str
@@ -119,7 +121,8 @@ class TextFile:
                 skipped = len(first_line[0]) if first_line else len(pending.removesuffix(b"\r"))
                 start, pending, is_skipping = start + skipped, pending[skipped:], not first_line
                 line += len(first_line)
-            end = 0 if is_skipping else cut(pending)
+            # A small file stays one block, whether or not its last line is ended.
+            end = 0 if is_skipping or len(pending) < CHUNK_BYTES // 2 else cut(pending)
             if not end and len(pending) > 2 * MAX_RECORD_BYTES:
                 end, is_skipping = len(pending.removesuffix(b"\r")), True
             if end:
@@ -145,17 +148,17 @@ class TextFile:
 
     @staticmethod
     def decode(data: bytes) -> str:
-        return data.decode() if is_utf8(data) else data.decode("latin-1").translate(_WESTERN)
+        """Reads UTF-8, and as Windows-1252 any byte that is not."""
+        return data.decode(errors=_AS_WESTERN)
 
     def repair(self, data: bytes) -> tuple[bytes, list[Note]]:
-        """Recodes Windows-1252 lines as UTF-8. Other invalid lines stay, for the reader to reject."""
+        """Recodes Windows-1252 as UTF-8. Other invalid text stays, for the reader to reject."""
         if self.encoding or is_utf8(data) or not _looks_western(data):
             return data, []
-        lines = (self.decode(line).encode() for line in data.splitlines(keepends=True))
         note = (
             f"{self.path} has text that is not UTF-8. It was read as Windows-1252; if not, give --encoding."
         )
-        return b"".join(lines), [Note(note)]
+        return self.decode(data).encode(), [Note(note)]
 
     @property
     def _is_utf8(self) -> bool:
