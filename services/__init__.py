@@ -2,6 +2,15 @@
 
 from services.brokers import Kafka, PubSub
 from services.runners import Flink, prism_flags
-from services.server import NotInstalledError, free_port, wait_for
+from services.server import NotInstalledError, PortInUseError, free_port, wait_for
 
-__all__ = ["Flink", "Kafka", "NotInstalledError", "PubSub", "free_port", "prism_flags", "wait_for"]
+__all__ = [
+    "Flink",
+    "Kafka",
+    "NotInstalledError",
+    "PortInUseError",
+    "PubSub",
+    "free_port",
+    "prism_flags",
+    "wait_for",
+]

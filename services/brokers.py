@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 class Kafka(Server):
     """One node. `sasl_address` takes the user "reader" with `password`; `address` takes anyone."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: Path, port: int | None = None) -> None:
+        super().__init__(folder, port)
         self.sasl_address = f"{HOST}:{free_port()}"
         self.password = secrets.token_hex(12)
         controller = f"{HOST}:{free_port()}"

@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 from typing import Any
-from urllib.request import ProxyHandler, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
 
-from services.server import HOST, Server, free_port, installed, java
+from services.server import HOST, Server, free_port, installed, java, wait_for
 
 
 def prism_flags() -> list[str]:
@@ -16,8 +16,8 @@ def prism_flags() -> list[str]:
 class Flink(Server):
     """Beam's job server with Flink inside it. A cancelled job runs on, so use one for each endless job."""
 
-    def __init__(self, folder: Path, restore_from: Path | None = None) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: Path, port: int | None = None, restore_from: Path | None = None) -> None:
+        super().__init__(folder, port)
         self._rest_port = free_port()
         settings = {
             "rest.port": self._rest_port,
@@ -58,9 +58,17 @@ class Flink(Server):
         complete = [metadata.parent for metadata in self.folder.glob("checkpoints/*/chk-*/_metadata")]
         return max(complete, key=lambda folder: int(folder.name.removeprefix("chk-")), default=None)
 
-    def rest(self, path: str) -> Any:
+    def checkpoint(self) -> Path:
+        """Takes a checkpoint now, and returns its folder."""
+        before = self.last_checkpoint()
+        [job] = self._rest("jobs")["jobs"]
+        self._rest(f"jobs/{job['id']}/checkpoints", body=b"{}")
+        return wait_for(lambda: ((last := self.last_checkpoint()) != before and last) or None, "a checkpoint")
+
+    def _rest(self, path: str, body: bytes | None = None) -> Any:
         """Asks Flink's REST API, which is up while a job runs."""
-        with build_opener(ProxyHandler({})).open(
-            f"http://{HOST}:{self._rest_port}/{path}", timeout=30
-        ) as reply:
+        request = Request(
+            f"http://{HOST}:{self._rest_port}/{path}", body, {"Content-Type": "application/json"}
+        )
+        with build_opener(ProxyHandler({})).open(request, timeout=60) as reply:
             return json.load(reply)

@@ -18,6 +18,10 @@ class NotInstalledError(Exception):
     """A server has not been fetched yet."""
 
 
+class PortInUseError(Exception):
+    """Another program listens where a server was to."""
+
+
 def installed(name: str) -> Path:
     """The folder that holds a server's jars or binary."""
     if not (_CACHE / name / "recipe").exists():
@@ -48,17 +52,19 @@ def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 180)
 class Server:
     """Runs while its `with` block does. Its files and its log go into `folder`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, port: int | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
         self.log = folder / "server.log"
-        self.port = free_port()
+        self.port = port or free_port()
         self.address = f"{HOST}:{self.port}"
 
     def command(self) -> list[str]:
         raise NotImplementedError
 
     def start(self) -> None:
+        if self._port_answers():
+            raise PortInUseError(f"{type(self).__name__} needs the port {self.port}, which is in use.")
         with self.log.open("ab") as log:
             # In its own session, so that Ctrl-C reaches the job first and the server only through kill().
             self.process = subprocess.Popen(
@@ -83,6 +89,9 @@ class Server:
     def _is_listening(self) -> bool:
         if self.process.poll() is not None:
             raise RuntimeError(f"{type(self).__name__} ended:\n{self.log.read_text()[-2000:]}")
+        return self._port_answers()
+
+    def _port_answers(self) -> bool:
         with socket.socket() as probe:
             return probe.connect_ex((HOST, self.port)) == 0
 

@@ -1,0 +1,17 @@
+# A Beam worker with neardistinct, for Flink and Dataflow. See docs/deployment.md.
+# The versions of Beam and Python must be those of the machine that submits the job.
+ARG BEAM_VERSION=2.77.0
+ARG PYTHON_VERSION=3.11
+
+FROM apache/beam_python${PYTHON_VERSION}_sdk:${BEAM_VERSION}
+ARG BEAM_VERSION
+ARG EXTRAS=kafka,pubsub,dataflow
+
+COPY pyproject.toml README.md LICENSE /opt/neardistinct/
+COPY sketches /opt/neardistinct/sketches
+COPY transforms /opt/neardistinct/transforms
+COPY pipelines /opt/neardistinct/pipelines
+RUN pip install --no-cache-dir "/opt/neardistinct[${EXTRAS}]" "apache-beam==${BEAM_VERSION}"
+
+# Kernels are compiled at first use. The processes of one worker share them here.
+ENV NUMBA_CACHE_DIR=/tmp/numba

@@ -1,0 +1,63 @@
+"""Keeps secrets out of the job graph: it holds references, and each worker looks them up."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from neardistinct.pipelines.errors import UserError
+
+_SECRET_NAME = re.compile(r"password|passphrase|secret|jaas|key\.pem$|^ssl_key$|oauthbearer\.config")
+
+
+class Reference(NamedTuple):
+    kind: str
+    place: str
+
+    def look_up(self) -> str:
+        try:
+            secret = os.environ[self.place] if self.kind == "env" else Path(self.place).read_text("utf-8-sig")
+        except (KeyError, OSError, UnicodeDecodeError):
+            secret = ""
+        if not (secret := secret.rstrip("\r\n")):
+            what = "environment variable" if self.kind == "env" else "text file"
+            raise UserError(
+                f"The {what} {self.place} is missing or empty. Every worker reads a secret from it."
+            )
+        return secret
+
+
+Settings = dict[str, str | Reference]
+
+
+def checked(settings: Mapping[str, Any]) -> Settings:
+    """Client settings as text, with a reference for each `{"env": NAME}` or `{"file": PATH}`."""
+    return {name: _checked(name, value) for name, value in settings.items()}
+
+
+def resolve(settings: Settings) -> dict[str, str]:
+    return {name: value if isinstance(value, str) else value.look_up() for name, value in settings.items()}
+
+
+def redact(text: str, settings: Settings) -> str:
+    for value in settings.values():
+        if isinstance(value, Reference):
+            text = text.replace(value.look_up(), f"<{value.place}>")
+    return text
+
+
+def _checked(name: str, value: Any) -> str | Reference:
+    if isinstance(value, Mapping):
+        if list(value) not in (["env"], ["file"]):
+            raise UserError(f"The setting {name} takes a value, {{env: NAME}} or {{file: PATH}}.")
+        [(kind, place)] = value.items()
+        return Reference(kind, str(place))
+    if _SECRET_NAME.search(name):
+        raise UserError(
+            f"The setting {name} is a secret, and would be stored with the job. "
+            "Write {env: NAME} or {file: PATH} in its place."
+        )
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)

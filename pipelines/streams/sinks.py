@@ -1,0 +1,154 @@
+"""Writes results and dead letters as they happen: to Kafka, Pub/Sub, a file or the terminal."""
+
+import gzip
+import logging
+import os
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.utils.shared import Shared
+
+from neardistinct.pipelines.config import is_topic
+from neardistinct.pipelines.storage import is_local
+from neardistinct.pipelines.streams.brokers import Line, Topic, Writer
+from neardistinct.pipelines.streams.lines import fitted, json_line, short_key, table_line
+from neardistinct.pipelines.streams.messages import PUBSUB_ROOM, pubsub_path
+from neardistinct.pipelines.streams.runners import is_dataflow
+
+STDOUT, STDERR = "/dev/stdout", "/dev/stderr"
+_LOG = logging.getLogger(__name__)
+_LINES_AT_ONCE = 1000
+
+
+class WriteOutput(beam.PTransform[Any, Any]):
+    """Writes `Result`s or `DeadLetter`s as JSON, each at least once, before its bundle ends.
+
+    A result's key names its stream and window, so a repeat after a restore replaces the first copy.
+
+    Args:
+        address: kafka://HOST:PORT/TOPIC, where the key is the message's; pubsub://PROJECT/TOPIC, where it
+            is the attribute `key`; a worker's local file, which is appended to; or a prefix on one of Beam's
+            file systems, such as gs://bucket/counts.jsonl, which gets a file for each bundle.
+        kafka: librdkafka's settings, as for `ReadTopic`.
+        table: Write results as the rows of a table, for people to read.
+    """
+
+    def __init__(
+        self, address: str = STDOUT, *, kafka: Mapping[str, Any] | None = None, table: bool = False
+    ) -> None:
+        super().__init__()
+        self._destination = Destination(address, kafka)
+        self._table = table
+
+    def display_data(self) -> dict[str, Any]:
+        return {"address": self._destination.address}
+
+    def expand(self, elements: beam.PCollection[Any]) -> Any:
+        address = self._destination.address
+        lines = elements | "Format" >> beam.Map(table_line if self._table else json_line)
+        is_streaming = elements.pipeline.options.view_as(StandardOptions).streaming
+        if address.startswith("pubsub://") and is_streaming and is_dataflow(elements.pipeline):
+            messages = lines | beam.Map(_pubsub_message).with_output_types(beam.io.PubsubMessage)
+            return messages | beam.io.WriteToPubSub(pubsub_path(address, "topics"), with_attributes=True)
+        return lines | "Write" >> beam.ParDo(_WriteFn(self._destination))
+
+
+class Destination:
+    """Where lines go. It holds no connection, so it can be pickled."""
+
+    def __init__(self, address: str, kafka: Mapping[str, Any] | None = None) -> None:
+        self.address = address
+        self._topic = Topic.at(address, kafka) if is_topic(address) else None
+
+    def writer(self) -> Writer:
+        if self._topic:
+            return self._topic.writer()
+        if self.address in (STDOUT, STDERR):
+            return _Terminal("stdout" if self.address == STDOUT else "stderr")
+        return _AppendedFile(Path(self.address)) if is_local(self.address) else _FilePerWrite(self.address)
+
+    def write(self, lines: Iterable[Line]) -> None:
+        writer, lines = self.writer(), iter(lines)
+        while some := list(islice(lines, _LINES_AT_ONCE)):
+            writer.write(some)
+
+
+def _pubsub_message(line: Line) -> Any:
+    key, text = fitted(line, PUBSUB_ROOM)
+    return beam.io.PubsubMessage(text.encode(), {"key": short_key(key)})
+
+
+class _WriteFn(beam.DoFn):
+    def __init__(self, destination: Destination) -> None:
+        self._destination = destination
+        self._shared = Shared()
+
+    def setup(self) -> None:
+        self._writer = self._shared.acquire(self._destination.writer)
+
+    def start_bundle(self) -> None:
+        self._lines: list[Line] = []
+
+    def process(self, line: Line) -> None:
+        self._lines.append(line)
+        if len(self._lines) == _LINES_AT_ONCE:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        if self._lines:
+            self._writer.write(self._lines)
+            self._lines = []
+
+
+def _joined(lines: Sequence[Line]) -> str:
+    return "".join(f"{text}\n" for _, text in lines)
+
+
+class _Terminal(Writer):
+    _lock = threading.Lock()
+
+    def __init__(self, stream: Literal["stdout", "stderr"]) -> None:
+        self._stream = stream
+
+    def write(self, lines: Sequence[Line]) -> None:
+        try:
+            with self._lock:
+                print(_joined(lines), end="", file=getattr(sys, self._stream), flush=True)
+        except BrokenPipeError:
+            _LOG.error("Nothing reads %s any more, so %d lines are lost.", self._stream, len(lines))
+
+
+class _AppendedFile(Writer):
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._path = path
+
+    def write(self, lines: Sequence[Line]) -> None:
+        text = _joined(lines).encode()
+        # Opened each time, so that the file can be rotated. One append keeps other writers' lines apart.
+        with self._path.open("ab") as file:
+            file.write(gzip.compress(text) if self._path.suffix == ".gz" else text)
+            file.flush()
+            if self._path.is_file():
+                os.fsync(file.fileno())
+
+
+class _FilePerWrite(Writer):
+    """For object stores, which cannot append."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+
+    def write(self, lines: Sequence[Line]) -> None:
+        stem, suffix = os.path.splitext(self._prefix)
+        with FileSystems.create(f"{stem}-{time.time_ns()}-{uuid.uuid4().hex[:8]}{suffix}") as file:
+            file.write(_joined(lines).encode())

@@ -1,0 +1,236 @@
+"""Reads a Kafka topic or a Pub/Sub subscription as a splittable DoFn.
+
+Beam's UnboundedSource wrapper would pickle the source into every checkpoint. Here a checkpoint holds
+only the feed's own versioned bytes, so a restored job may have new code and new settings.
+"""
+
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
+from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.transforms.core import RestrictionProvider
+from apache_beam.utils.shared import Shared
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
+
+from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.fields import RowParser
+from neardistinct.pipelines.streams.brokers import Feed, Receipt, Topic
+from neardistinct.pipelines.streams.messages import outputs, read_rows
+from neardistinct.pipelines.streams.runners import Runner, check_runner
+from neardistinct.pipelines.streams.watermarks import NEVER
+
+IDLE_TIMEOUT = 10.0
+
+_TURN_SECONDS = 0.5
+_PAUSE_WHEN_EMPTY = Duration(0.1)
+
+
+class ReadTopic(beam.PTransform[Any, Any]):
+    """Reads JSON messages, with a watermark made from their event times. Returns `Rows`.
+
+    The watermark already allows for `max_delay`, so the counting transform needs none of its own.
+    Building the pipeline raises ValueError if the broker does not answer or lacks the name, or if the
+    runner would give wrong windows: take the options from `streaming_options`.
+
+    Args:
+        address: kafka://HOST:PORT/TOPIC or pubsub://PROJECT/SUBSCRIPTION.
+        fields: From `json_fields`.
+        max_delay: How many seconds out of order a partition's rows may arrive.
+        idle_timeout: For how many seconds a silent partition holds the others back.
+        stop_at_end: Read what is there as bounded input, on any runner. Nothing is committed or acknowledged.
+        kafka: librdkafka's settings. Give a secret as `{"env": NAME}` or `{"file": PATH}`.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        fields: RowParser,
+        *,
+        max_delay: float = 0,
+        idle_timeout: float = IDLE_TIMEOUT,
+        stop_at_end: bool = False,
+        kafka: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if not (max_delay >= 0 and idle_timeout > 0):
+            raise ValueError("max_delay must be zero or more, and idle_timeout above zero.")
+        self._source = _Source(Topic.at(address, kafka), fields, max_delay, idle_timeout)
+        self._stop_at_end = stop_at_end
+
+    def display_data(self) -> dict[str, Any]:
+        return {"address": self._source.topic.address, "max_delay": self._source.max_delay}
+
+    def expand(self, begin: Any) -> Any:
+        topic = self._source.topic
+        reader: beam.DoFn = _ReadToEndFn(self._source)
+        if not self._stop_at_end:
+            runner = check_runner(begin.pipeline)
+            if runner is Runner.DATAFLOW and topic.address.startswith("pubsub"):
+                raise UserError(
+                    "On Dataflow, read Pub/Sub with Beam's ReadFromPubSub and then ParseMessages."
+                )
+            has_checkpoints = runner is not Runner.PRISM
+            follow = _CheckpointedFollowFn if has_checkpoints else _FollowFn
+            reader = follow(self._source, topic.confirms(has_checkpoints=has_checkpoints))
+        topic.check(for_reading=True)
+        rows = read_rows(begin | beam.Impulse(), reader)
+        for part in rows:
+            part.is_bounded = self._stop_at_end
+        return rows
+
+
+@dataclass(frozen=True)
+class _Source:
+    topic: Topic
+    parser: RowParser
+    max_delay: float
+    idle_timeout: float
+
+    def resume(self, state: bytes) -> Feed:
+        return self.topic.resume(state, self.parser, self.max_delay, self.idle_timeout)
+
+
+class _ReadToEndFn(beam.DoFn):
+    def __init__(self, source: _Source) -> None:
+        self._source = source
+
+    def process(self, _: bytes) -> Iterator[Any]:
+        with closing(self._source.resume(b"")) as feed:
+            for parsed in feed.read_to_end():
+                yield from outputs(parsed, MIN_TIMESTAMP)
+
+
+class _TurnTracker(RestrictionTracker):
+    """The restriction is a feed's state. A turn claims the state that it ends in, and hands that on."""
+
+    def __init__(self, state: bytes) -> None:
+        self._state = state
+        self._claimed = b""
+        self._claimant: int | None = None
+
+    def current_restriction(self) -> bytes:
+        return self._state
+
+    def try_claim(self, state: bytes) -> bool:
+        self._claimed, self._claimant = state, threading.get_ident()
+        return True
+
+    def try_split(self, fraction_of_remainder: float) -> tuple[bytes, bytes] | None:
+        # A runner's own request to split is declined: a turn ends soon by itself.
+        if threading.get_ident() != self._claimant:
+            return None
+        return self._state, self._claimed
+
+    def check_done(self) -> bool:
+        return True
+
+    def current_progress(self) -> RestrictionProgress:
+        return RestrictionProgress(completed=0, remaining=1)
+
+    def is_bounded(self) -> bool:
+        return False
+
+
+class _Turns(RestrictionProvider):
+    def initial_restriction(self, element: bytes) -> bytes:
+        return b""
+
+    def create_tracker(self, restriction: bytes) -> _TurnTracker:
+        return _TurnTracker(restriction)
+
+    def restriction_size(self, element: bytes, restriction: bytes) -> int:
+        return 1
+
+    def restriction_coder(self) -> beam.coders.Coder:
+        return beam.coders.BytesCoder()
+
+    def truncate(self, element: bytes, restriction: bytes) -> None:
+        """A job that is drained reads no more."""
+
+
+class _OpenFeed:
+    """Keeps a feed open between turns, which a runner gives to ever new instances of the DoFn."""
+
+    def __init__(self) -> None:
+        self._idle: dict[bytes, Feed] = {}
+        weakref.finalize(self, self._close_all, self._idle).atexit = False
+
+    def take(self, source: _Source, state: bytes) -> Feed:
+        feed = self._idle.pop(state, None)
+        # Any other feed has read past a checkpoint that the runner has gone back to.
+        self._close_all(self._idle)
+        return feed or source.resume(state)
+
+    def leave(self, feed: Feed) -> bytes:
+        self._idle[state := feed.save()] = feed
+        return state
+
+    @staticmethod
+    def _close_all(idle: dict[bytes, Feed]) -> None:
+        while idle:
+            idle.popitem()[1].close()
+
+
+_TRACKER = beam.DoFn.RestrictionParam(_Turns())
+_ESTIMATOR = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider())
+
+
+class _FollowFn(beam.DoFn):
+    """For a runner with no checkpoints, where rows are as safe as they will be once they are read."""
+
+    def __init__(self, source: _Source, confirms: bool) -> None:
+        self._source = source
+        self._confirms = confirms
+        self._shared = Shared()
+
+    def setup(self) -> None:
+        self._open = self._shared.acquire(_OpenFeed)
+
+    @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
+    def process(self, _: bytes, tracker: Any = _TRACKER, estimator: Any = _ESTIMATOR) -> Iterator[Any]:
+        yield from self._turn(tracker, estimator, when_safe=lambda receipt: receipt())
+
+    def _turn(self, tracker: Any, estimator: Any, when_safe: Callable[[Receipt], None]) -> Iterator[Any]:
+        feed = self._open.take(self._source, tracker.current_restriction())
+        turn_ends = time.monotonic() + _TURN_SECONDS
+        # Rows are stamped with the watermark that the runner knows, so that it never drops one.
+        stamp = _watermark(feed)
+        try:
+            while blocks := feed.poll():
+                for parsed in blocks:
+                    yield from outputs(parsed, stamp)
+                if time.monotonic() > turn_ends:
+                    break
+        except BaseException:
+            feed.close()
+            raise
+        if self._confirms and (receipt := feed.receipt()):
+            when_safe(receipt)
+        estimator.set_watermark(_watermark(feed))
+        tracker.try_claim(self._open.leave(feed))
+        tracker.defer_remainder(None if blocks else _PAUSE_WHEN_EMPTY)
+
+
+class _CheckpointedFollowFn(_FollowFn):
+    """A class apart, because the mere parameter makes Prism finalize bundles that asked for nothing."""
+
+    @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
+    def process(
+        self,
+        _: bytes,
+        finalizer: Any = beam.DoFn.BundleFinalizerParam,  # Beam passes it by position, so it comes first.
+        tracker: Any = _TRACKER,
+        estimator: Any = _ESTIMATOR,
+    ) -> Iterator[Any]:
+        yield from self._turn(tracker, estimator, when_safe=finalizer.register)
+
+
+def _watermark(feed: Feed) -> Timestamp:
+    return MIN_TIMESTAMP if feed.watermark.value == NEVER else Timestamp(micros=feed.watermark.value)
