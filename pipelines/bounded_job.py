@@ -24,6 +24,7 @@ from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.files.source import FileInput, ReadFiles
 from neardistinct.pipelines.spool import Entry, Spool, merged
 from neardistinct.pipelines.terminal import say
+from neardistinct.sketches import DistinctSketch
 from neardistinct.transforms.elements import DeadLetter, Result, SourceBatch
 
 PROGRESS_SECONDS = 5.0
@@ -158,8 +159,7 @@ def _deliver(scratch: _Scratch, config: Config) -> None:
             f"To count the others all the same, give --max-rejected 1."
         )
     if config.save_sketches:
-        for result in scratch:
-            output.save_sketch(result, config)
+        _save_sketches(scratch, config)
     if config.report:
         from neardistinct.pipelines.reports import run_report
 
@@ -169,6 +169,20 @@ def _deliver(scratch: _Scratch, config: Config) -> None:
     else:
         output.deliver(output.result_lines(scratch, config), config.output)
     say(summary)
+
+
+def _save_sketches(results: Iterable[Result], config: Config) -> None:
+    saved = None
+    for result in results:
+        output.save_sketch(result, config)
+        saved = result.sketch
+    try:
+        if saved:
+            DistinctSketch.from_bytes(saved).merge(DistinctSketch.from_bytes(saved))
+    except ValueError:
+        _warn(
+            ["`merge` will not take these sketches: it needs the grid method, and windows that do not slide."]
+        )
 
 
 def _send(lines: Iterable[tuple[str, str]], address: str | None, config: Config) -> None:

@@ -1,6 +1,8 @@
 """The `neardistinct` command. Beam and Numba load only once there is work to do, so that --help is quick."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -18,13 +20,19 @@ _COMMANDS = {
 }
 # A flag overrides its rival in a config file, as well as its namesake.
 _RIVALS = {"capacity": "error", "error": "capacity", "window": "last_rows", "last_rows": "window"}
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Runs the command, and returns its exit status."""
+    """Runs the command, and returns its exit status. With no `arguments` it takes the process's own."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # The collector would spend a fifth of a short run on the objects of Beam's and Numba's modules.
+        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
-        command, flags, others = _parse(sys.argv[1:] if arguments is None else arguments)
+        command, flags, others = _parse(arguments)
         _import_beam()
         _start(command, _config(command, flags, others))
     except UserError as error:

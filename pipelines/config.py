@@ -4,6 +4,7 @@ The command's help is built from this module, so it imports neither Beam nor Num
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,6 +15,7 @@ from neardistinct.sketches.settings import METHODS, METRICS, REPRESENTATIVES, VE
 
 TOPIC_SCHEMES = ("kafka://", "pubsub://")
 MESSAGE_KEY = "@key"
+_JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.\w+)?$", re.IGNORECASE)
 
 Setting = str | Sequence[str]
 Section = Mapping[str, Any]
@@ -116,7 +118,9 @@ class Config:
     )
     time_zone: str | None = _dialect("ZONE", "for times that name no zone (default: UTC)", values.time_zone)
 
-    alpha: float | None = _counting("DISTANCE", "points at most this far apart are one thing", values.number)
+    alpha: float | None = _counting(
+        "DISTANCE", "points at most this far apart are one thing", values.number, also=["calibrate"]
+    )
     key: str | None = _counting("COLUMN", f"count each value apart; {MESSAGE_KEY} is a message's own key")
     method: str = _counting("NAME", "auto (default), grid or last-seen", values.one_of(*METHODS), "auto")
     capacity: int | None = _counting(
@@ -198,7 +202,7 @@ class Config:
 
     @property
     def output_format(self) -> str:
-        wants_json = is_topic(self.output) or (self.output or "").endswith((".jsonl", ".ndjson", ".json"))
+        wants_json = is_topic(self.output) or _JSON_NAME.search(self.output or "")
         return self.format or ("jsonl" if wants_json else "table")
 
 
@@ -251,6 +255,8 @@ def _parse(option: Option, setting: Setting | Section) -> Any:
     if option.shape in ("list", "commas"):
         if isinstance(setting, str):
             setting = setting.split(",") if option.shape == "commas" else [setting]
+        if not all(isinstance(item, str) for item in setting):
+            raise ValueError("expected a list of plain values.")
         return tuple(option.parse(item) for item in setting)
     if not isinstance(setting, str):
         raise ValueError("expected one value, not a list.")

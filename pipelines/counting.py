@@ -1,11 +1,15 @@
 """Chooses the transform that a config describes."""
 
+import functools
 import os
 import pkgutil
 import sys
+import traceback
+from collections.abc import Callable
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 
 from neardistinct import transforms
 from neardistinct.pipelines.config import Config
@@ -71,4 +75,16 @@ def load_metric(config: Config) -> Metric:
         ) from None
     if not callable(function):
         raise UserError(f"--metric {config.metric} is not a function.")
-    return function
+    return functools.partial(_distances, function, config.metric)
+
+
+def _distances(function: Callable[[Any, Any], Any], name: str, left: Any, right: Any) -> Any:
+    """Calls a user's metric. A fault in it is their mistake, and gets a message, not Beam's traceback."""
+    try:
+        distances = np.asarray(function(left, right), np.float64)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise UserError(f"--metric {name} failed at {place.filename}:{place.lineno}: {error!r}") from None
+    if distances.shape != (len(left), len(right)) or np.isnan(distances).any():
+        raise UserError(f"--metric {name} must return a matrix of shape (len(a), len(b)), with no NaN.")
+    return distances

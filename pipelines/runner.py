@@ -39,8 +39,10 @@ def pipeline_options(
     # DirectRunner would download Prism.
     if str(settings["runner"]).lower() in ("directrunner", "direct"):
         settings["runner"] = defaults["runner"]
-    if str(settings.get("direct_num_workers", 1)) != "1":
-        settings.setdefault("direct_running_mode", "multi_processing")
+    # This mode's channel is flushed by a timer, at times in the middle of an element, which breaks the run.
+    # The workers of in_memory are threads too.
+    if settings.get("direct_running_mode") == "multi_threading":
+        settings["direct_running_mode"] = "in_memory"
 
     parser = _beam_parser()
     actions = parser._option_string_actions
@@ -55,6 +57,10 @@ def pipeline_options(
         parser.parse_known_args(flags)
     except (argparse.ArgumentError, ValueError) as error:
         raise UserError(f"Beam refuses {error}") from None
+    try:
+        beam.runners.create_runner(str(settings["runner"]))
+    except (ImportError, ValueError) as error:
+        raise UserError(f"Beam refuses --runner {settings['runner']}: {error}") from None
     return PipelineOptions(flags)
 
 
@@ -80,9 +86,10 @@ def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
     except ValueError as error:
         raise UserError(f"Beam refuses its options: {error}") from None
     yield pipeline
-    handlers = logging.getLogger().handlers
+    logging.basicConfig()
+    handlers = list(logging.getLogger().handlers)
     for handler in handlers:
-        handler.addFilter(_is_not_users_mistake)
+        handler.addFilter(_is_worth_logging)
     try:
         pipeline.run().wait_until_finish()
     except Exception as error:
@@ -92,11 +99,13 @@ def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
         raise
     finally:
         for handler in handlers:
-            handler.removeFilter(_is_not_users_mistake)
+            handler.removeFilter(_is_worth_logging)
 
 
-def _is_not_users_mistake(record: logging.LogRecord) -> bool:
-    return UserError.__name__ not in f"{record.getMessage()} {record.exc_info}"
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    text = f"{record.getMessage()} {record.exc_info}"
+    # Beam warns that threads gain nothing. Ours do: Arrow and the kernels release the GIL.
+    return UserError.__name__ not in text and "instead of `in_memory`" not in text
 
 
 def is_beam_option(name: str) -> bool:

@@ -117,8 +117,8 @@ class TimeReader:
                 problems.setdefault(row, f"{name} {error}: {shorten(cell)}")
             except (ValueError, ArithmeticError, re.error):
                 continue
-        is_amount = ~np.isnan(amounts)
-        micros[is_amount] = self._from_epoch(pa.array(amounts[is_amount]))
+        if (is_amount := ~np.isnan(amounts)).any():
+            micros[is_amount] = self._from_epoch(pa.array(amounts[is_amount]))
         return micros
 
     def _parse(self, text: str) -> datetime:

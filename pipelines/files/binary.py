@@ -1,5 +1,6 @@
 """Reads Parquet and NumPy's .npy."""
 
+import io
 import math
 import tokenize
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import IO, Any, ClassVar, Self
 
 import numpy as np
+import numpy.lib.format as npy
 import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,6 +20,7 @@ from neardistinct.pipelines.files.rows import Found, Rows, Span
 from neardistinct.sketches.limits import MAX_DIMENSION, MAX_RECORD_BYTES
 
 NPY_COLUMN = "values"
+_NPY_HEADER_BYTES = 1 << 16
 _BATCH_BYTES = 4 << 20
 _BATCH_ROWS = 1 << 16
 
@@ -88,15 +91,16 @@ class NpyReader:
     @classmethod
     def open(cls, path: str, config: Config) -> Self:
         with storage.reading(path) as stream:
-            try:
-                is_old = np.lib.format.read_magic(stream) == (1, 0)
-                read_header = (
-                    np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
-                )
-                shape, is_by_column, dtype = read_header(stream)
-            except (ValueError, SyntaxError, tokenize.TokenError) as error:
-                raise UserError(f"{path} is not a valid .npy file: {error}") from None
-            offset = stream.tell()
+            head = io.BytesIO(stream.read(_NPY_HEADER_BYTES))
+        try:
+            is_old = npy.read_magic(head) == (1, 0)
+            shape, is_by_column, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(
+                head
+            )
+        except (ValueError, SyntaxError, tokenize.TokenError) as error:
+            raise UserError(f"{path} is not a valid .npy file: {error}") from None
+        if is_by_column and storage.plain_size(path) is None:
+            raise UserError(f"{path} is stored column by column, so it must be unpacked first.")
         if dtype.hasobject or dtype.kind == "c" or not dtype.itemsize:
             raise UserError(f"{path} holds {dtype} values. Save it as real numbers or text.")
         if len(shape) not in ((1, 2) if dtype.kind in "fiub" else (1,)) or min(shape) < 0 or 0 in shape[1:]:
@@ -106,7 +110,9 @@ class NpyReader:
         as_columns = config.columns not in ((), (NPY_COLUMN,))
         as_bytes = config.metric == "hamming" and dtype == np.uint8
         width = shape[1] if len(shape) == 2 else None
-        return cls(path, dtype, shape[0], width, is_by_column and bool(width), offset, as_columns, as_bytes)
+        return cls(
+            path, dtype, shape[0], width, is_by_column and bool(width), head.tell(), as_columns, as_bytes
+        )
 
     def split(self, size: int) -> Iterator[Span]:
         step = size // self._row_bytes if storage.plain_size(self.path) else self.rows
@@ -135,8 +141,9 @@ class NpyReader:
         return values.reshape(count, width) if self.width else values
 
     def _read(self, stream: IO[bytes], start: int, count: int) -> npt.NDArray[Any]:
-        if stream.tell() != (at := self.offset + start * self.dtype.itemsize):
-            stream.seek(at)
+        # A stream that cannot seek is compressed, and so is read in order.
+        if stream.seekable():
+            stream.seek(self.offset + start * self.dtype.itemsize)
         if len(data := stream.read(count * self.dtype.itemsize)) < count * self.dtype.itemsize:
             raise UserError(f"{self.path} is cut short: its header promises {self.rows:,} rows.")
         return np.frombuffer(data, self.dtype).astype(self.dtype.newbyteorder("="), copy=False)

@@ -14,7 +14,7 @@ import pyarrow.csv
 from neardistinct.pipelines import messages
 from neardistinct.pipelines.files import text
 from neardistinct.pipelines.files.rows import Found, Note, Rows, Span
-from neardistinct.pipelines.files.tokens import Tokens, tokenize
+from neardistinct.pipelines.files.tokens import Tokens, after_last_record, tokenize
 from neardistinct.pipelines.values import SPACES
 from neardistinct.sketches.limits import MAX_RECORD_BYTES
 from neardistinct.transforms.elements import DeadLetter
@@ -54,11 +54,11 @@ class DelimitedReader:
     def _cut(self, data: bytes) -> int:
         if b'"' not in data:
             return text.after_last_line(data)
-        return int(tokenize(data, self.delimiter, is_whole=False).starts[-1])
+        return after_last_record(data, self.delimiter)
 
     def _read_plain(self, data: bytes) -> pa.Table | None:
         """The quick path, for a block with no quotes in which every line is right."""
-        if self.delimiter == SPACES or b'"' in data or len(data) > 2 * MAX_RECORD_BYTES:
+        if self.delimiter == SPACES or b'"' in data or _may_hold_oversized_line(data):
             return None
         with contextlib.suppress(pa.ArrowInvalid):
             return pyarrow.csv.read_csv(
@@ -121,6 +121,15 @@ class DelimitedReader:
                 is_kept = ~is_filler.to_numpy()
                 table, lines = table.filter(is_kept), lines[is_kept]
         return Rows(table, lines)
+
+
+def _may_hold_oversized_line(data: bytes) -> bool:
+    """Such a line would cover one of these stretches whole."""
+    step = MAX_RECORD_BYTES // 2
+    return any(
+        data.find(b"\n", at, at + step) < 0 and data.find(b"\r", at, at + step) < 0
+        for at in range(0, len(data) - step + 1, step)
+    )
 
 
 def _text_after(tokens: Tokens, width: int) -> npt.NDArray[np.int32]:

@@ -1,8 +1,10 @@
 """Works out a delimited file's delimiter and header from its first lines."""
 
+import functools
 import re
 import statistics
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -22,6 +24,7 @@ from neardistinct.sketches.limits import MAX_DIMENSION, MAX_RECORD_BYTES
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "pipes", ",": "commas", SPACES: "spaces"}
 _MAX_COLUMNS = 2 * MAX_DIMENSION
 _SAMPLE_RECORDS = 300
+_SAMPLE_BYTES = 1 << 17
 _SAMPLE_CELLS = 100_000
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 # A number, a date, a vector or a hash: what a header's cell seldom is.
@@ -47,14 +50,15 @@ class _Record(NamedTuple):
         return [first.removeprefix("# "), *others]
 
 
-class _Reading(NamedTuple):
+@dataclass(frozen=True)
+class _Reading:
     """The first records under one delimiter. `header` indexes the one that has the names asked for."""
 
     delimiter: str
     records: list[_Record]
     header: int | None
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         if self.header is not None:
             return len(self.records[self.header].cells)
@@ -138,7 +142,9 @@ def _read(file: TextFile, head: bytes, delimiter: str, config: Config) -> _Readi
 
 
 def _first_records(file: TextFile, head: bytes, delimiter: str, count: int) -> list[_Record]:
-    tokens = tokenize(head, delimiter)
+    tokens = tokenize(head[:_SAMPLE_BYTES], delimiter, is_whole=False)
+    if len(tokens.starts) <= count:
+        tokens = tokenize(head, delimiter)
     starts, first_cells, lines = (part[: count + 1].tolist() for part in tokens[1:])
     records: list[_Record] = []
     for row in range(len(starts) - 1):
@@ -161,7 +167,8 @@ def _header_and_first_row(reading: _Reading, config: Config, path: str) -> tuple
         return records[0] if config.header else None, records[0]
     # A title has fewer cells than the table, or is padded with empty ones.
     full = [record for record in records if len(record.cells) == reading.width]
-    first = next((record for record in full if record.filled > 1 or _has_value(record)), full[0])
+    starts = (record for record in full if record.filled > 1 or reading.width == 1 or _has_value(record))
+    first = next(starts, full[0])
     below = [record for record in full if record.start > first.start]
     is_header = _is_header(first, below)
     if is_header is None and not all(map(is_position, config.columns)):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.pvalue import TaggedOutput
 
 from neardistinct.pipelines import storage
@@ -18,8 +19,8 @@ from neardistinct.pipelines.files.rows import FileReader, Note, Rows, Span
 from neardistinct.transforms.elements import DeadLetter, SourceBatch
 
 SPAN_BYTES = 16 << 20
-# With no time column, a row's place in the input stands for its time: the file's number, then its position.
-_POSITIONS_PER_FILE = 1 << 40
+# With no time column, a row's place in the input stands for its time: the file's number, then the row's.
+_ROWS_PER_FILE = 1 << 40
 _MOST_UNREADABLE_AT_START = 100_000
 
 Read = SourceBatch | DeadLetter | Note
@@ -46,11 +47,14 @@ class _OpenFile:
         return cls(number, reader, parser, (*notes, *inferred))
 
     def read(self, span: Span) -> Iterator[Read]:
+        # Rows are counted, not lines, so that a title or a blank line changes no sample.
+        place = self.number * _ROWS_PER_FILE + span.position - self.reader.whole.position
         for found in self.reader.read(span):
             if not isinstance(found, Rows):
                 yield found
             elif self.parser:
-                order = None if self.parser.time else found.positions + self.number * _POSITIONS_PER_FILE
+                order = None if self.parser.time else np.arange(place, place + len(found.positions))
+                place += len(found.positions)
                 batch, rejected = self.parser.parse_records(
                     found.records, self.reader.path, found.positions, order
                 )

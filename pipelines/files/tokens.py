@@ -77,6 +77,36 @@ def _closing_quote(data: Bytes, opening: int, delimiter: int, is_whole: bool) ->
     return _NOT_QUOTED if is_whole else _UNFINISHED
 
 
+def after_last_record(data: bytes, delimiter: str) -> int:
+    """Where `tokenize` would end the last record that more bytes could not extend. Several times as quick."""
+    return _after_last_record(np.frombuffer(data, np.uint8), ord(delimiter))
+
+
+@hot_kernel
+def _after_last_record(data: Bytes, delimiter: int) -> int:
+    end = at = 0
+    while at < len(data):
+        byte = data[at]
+        if byte > _QUOTE:
+            pass
+        elif byte == _NEWLINE or (byte == _RETURN and at + 1 < len(data) and data[at + 1] != _NEWLINE):
+            end = at + 1
+        elif byte == _QUOTE and _starts_cell(data, at, delimiter):
+            closing = _closing_quote(data, at, delimiter, False)
+            if closing == _UNFINISHED:
+                break
+            at = max(at, closing)
+        at += 1
+    return end
+
+
+@inlined
+def _starts_cell(data: Bytes, at: int, delimiter: int) -> bool:
+    while at and data[at - 1] == _SPACE and delimiter != _SPACE:
+        at -= 1
+    return at == 0 or _ends_cell(data[at - 1], delimiter)
+
+
 @kernel
 def _tokenize(data: Bytes, delimiter: int, is_whole: bool) -> tuple[Bytes, Offsets, Offsets]:
     size = len(data)

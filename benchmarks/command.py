@@ -1,0 +1,149 @@
+"""The command's speed and memory, start-up included: python -m benchmarks.command [PART ...]"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from benchmarks.data import ALPHA, centres, noisy
+from benchmarks.measure import print_table
+
+ROWS_PER_GROUP = 16
+_ROWS_AT_ONCE = 500_000
+_SCHEMA = pa.schema({"x": pa.float64(), "y": pa.float64()})
+
+# Each line is a point, so the peer is spared any parsing. With mmh3 installed it uses its fastest hash.
+_PEER = """
+import apache_beam as beam
+with beam.Pipeline("FnApiRunner") as pipeline:
+    lines = pipeline | beam.io.ReadFromText(sys.argv[1], skip_header_lines=1)
+    lines | beam.ApproximateUnique.Globally(size=4096) | beam.Map(lambda n: print('{"estimate": %d}' % n))
+"""
+_OURS = "from neardistinct.pipelines.cli import main; sys.exit(main())"
+# Not getrusage, whose peak starts from the parent's.
+_PRINT_PEAK = """
+import atexit, re, sys
+atexit.register(lambda: print(re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[0]))
+"""
+
+
+class Run(NamedTuple):
+    estimate: float
+    seconds: float
+    peak_bytes: int
+
+
+class Bench(NamedTuple):
+    folder: Path
+    rows: int
+    repeats: int
+
+    def file(self, suffix: str, scale: int = 1) -> Path:
+        """Points in two dimensions. Ten times the rows are ten times the groups."""
+        rows = self.rows * scale
+        path = self.folder / f"points-{rows}.{suffix}"
+        if not path.exists():
+            rng = np.random.default_rng(0)
+            groups = centres(rows // ROWS_PER_GROUP, 2, rng)
+            writer = pyarrow.csv.CSVWriter if suffix == "csv" else pyarrow.parquet.ParquetWriter
+            with writer(path, _SCHEMA) as file:
+                for start in range(0, rows, _ROWS_AT_ONCE):
+                    labels = rng.integers(len(groups), size=min(_ROWS_AT_ONCE, rows - start))
+                    file.write_table(pa.table(list(noisy(groups[labels], rng).round(4).T), _SCHEMA.names))
+        return path
+
+    def ours(self, path: Path, *flags: str) -> Run:
+        job = ["run", "--input", str(path), "--columns", "x,y", "--alpha", str(ALPHA), "--sample", "10"]
+        return self.quickest(_OURS, [*job, "--format", "jsonl", *flags])
+
+    def quickest(self, program: str, arguments: Sequence[str]) -> Run:
+        return min((_run(program, arguments) for _ in range(self.repeats)), key=lambda run: run.seconds)
+
+
+def _run(program: str, arguments: Sequence[str]) -> Run:
+    start = time.perf_counter()
+    command = [sys.executable, "-c", _PRINT_PEAK + program, *arguments]
+    result, peak = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
+    return Run(json.loads(result)["estimate"], time.perf_counter() - start, int(peak) * 1024)
+
+
+def speed(bench: Bench) -> None:
+    runs = {
+        "ReadFromText + ApproximateUnique": (peer := bench.quickest(_PEER, [str(bench.file("csv"))])),
+        "neardistinct, CSV": bench.ours(bench.file("csv")),
+        "neardistinct, Parquet": bench.ours(bench.file("parquet")),
+    }
+    print_table(
+        [
+            f"{bench.rows:,} rows, {bench.rows // ROWS_PER_GROUP:,} groups",
+            "count",
+            "seconds",
+            "peak MB",
+            "speed",
+        ],
+        (
+            [name, f"{run.estimate:,.0f}", f"{run.seconds:.2f}", _megabytes(run), _times(peer, run)]
+            for name, run in runs.items()
+        ),
+    )
+
+
+def workers(bench: Bench) -> None:
+    def row(suffix: str, scale: int) -> list[str]:
+        path = bench.file(suffix, scale)
+        one, two = (bench.ours(path, "--direct_num_workers", count) for count in "12")
+        return [
+            suffix,
+            f"{bench.rows * scale:,}",
+            f"{one.seconds:.2f}",
+            f"{two.seconds:.2f}",
+            _times(one, two),
+        ]
+
+    rows = (row(suffix, scale) for suffix in ("csv", "parquet") for scale in (1, 10))
+    print_table(["format", "rows", "one worker, s", "two workers, s", "speed"], rows)
+
+
+def memory(bench: Bench) -> None:
+    def row(suffix: str) -> list[str]:
+        usual, tenfold = (bench.ours(bench.file(suffix, scale)) for scale in (1, 10))
+        return [
+            suffix,
+            _megabytes(usual),
+            _megabytes(tenfold),
+            f"{tenfold.peak_bytes / usual.peak_bytes:.2f}x",
+        ]
+
+    titles = ["format", f"peak MB, {bench.rows:,} rows", f"{10 * bench.rows:,} rows", "growth"]
+    print_table(titles, map(row, ("csv", "parquet")))
+
+
+def _megabytes(run: Run) -> str:
+    return f"{run.peak_bytes / 1e6:.0f}"
+
+
+def _times(reference: Run, run: Run) -> str:
+    return f"{reference.seconds / run.seconds:.2f}x"
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, workers, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--rows", type=int, default=8_000_000)
+    parser.add_argument("--repeats", type=int, default=3, help="the quickest run counts")
+    parser.add_argument("--folder", type=Path, help="keep the generated files there, and use them again")
+    chosen = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in chosen.parts or parts:
+            parts[name](Bench(chosen.folder or Path(scratch), chosen.rows, chosen.repeats))
