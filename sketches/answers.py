@@ -10,7 +10,7 @@ import numpy as np
 
 from neardistinct.sketches import limits
 from neardistinct.sketches.compiled import Integers
-from neardistinct.sketches.hashing import HASH_RANGE, Purpose, hash_seeded, random_hashes
+from neardistinct.sketches.hashing import HASH_RANGE, Purpose, distinct_counts, hash_seeded, random_hashes
 from neardistinct.sketches.settings import check_integer, check_number
 
 
@@ -73,13 +73,14 @@ class Pool:
     most_missed: int = 0
 
     def estimate(self, confidence: float) -> Estimate:
-        z = NormalDist().inv_cdf((1 + check_confidence(confidence)) / 2)
+        check_confidence(confidence)
         accepted, value = len(self.cells), self._count()
         lower = upper = value
         if self.threshold < HASH_RANGE:
             # A score interval for the number of groups that were not sampled. Unlike the usual
             # one, it keeps its coverage at small capacities and just above capacity.
-            per_cell = np.unique(self.cells, return_counts=True)[1]
+            z = NormalDist().inv_cdf((1 + confidence) / 2)
+            per_cell = distinct_counts(self.cells)[1]
             clustering = int(per_cell @ per_cell) / accepted if accepted else 1.0
             spread = z * z * clustering * HASH_RANGE / self.threshold
             half_width = math.sqrt(spread * (value - accepted + spread / 4))

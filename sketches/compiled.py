@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import numpy.typing as npt
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 Array = npt.NDArray[Any]
 Floats = npt.NDArray[np.floating[Any]]
@@ -31,3 +34,22 @@ def hot_kernel(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """Compiles a small step of a kernel into its callers."""
     return cast(_Function, _njit(**_OPTIONS, _nrt=False, forceinline=True)(function))
+
+
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        first = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(first, [arguments[1]]), cgutils.voidptr_t)
+        # For reading, into every level of cache, and as data.
+        operands = [address, cgutils.int32_t(0), cgutils.int32_t(3), cgutils.int32_t(1)]
+        function_type = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0"), operands
+        )
+
+    return numba.types.void(array, numba.types.intp), generate
+
+
+# prefetch(array, i) starts to load the i-th item of a contiguous array into the cache. It is only a hint,
+# and any i is safe.
+prefetch: Callable[[Array, int], None] = cast(Any, intrinsic)(_prefetch)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neardistinct.sketches.compiled import Array, Floats, Integers, hot_kernel, inlined, kernel
+from neardistinct.sketches.compiled import Array, Floats, Integers, hot_kernel, inlined, kernel, prefetch
 from neardistinct.sketches.hashing import HASH_RANGE, Purpose, mix, random_hashes
 from neardistinct.sketches.vectors import VectorSpace
 
@@ -22,15 +22,20 @@ CHUNK = 256
 _ROUNDING_ALLOWANCE = 1 + 2.0**-6
 # The chance that projection stretches a pair within alpha so far that the two do not meet.
 _PROJECTION_RISK = 1e-6
+_BORDER_BITS, _BORDER_MASK = np.uint64(16), np.uint64(0xFFFF)
 
 
 class Grid(NamedTuple):
-    """A point x lies in the cell floor(x * scale + shifts). `margin` is alpha, in cell sides."""
+    """A point x lies in the cell floor(x * scale + shifts). `margin` is alpha, in cell sides.
+
+    `steps` is zero, then what crossing each axis's lower and upper border adds to a cell's key.
+    """
 
     scale: float
     margin: float
     shifts: Floats
     strides: Array
+    steps: Array
     base_key: np.uint64
 
 
@@ -53,6 +58,7 @@ class Geometry:
             margin=_ROUNDING_ALLOWANCE / side_in_alphas,
             shifts=random_hashes(seed, Purpose.GRID_SHIFT, axes) / HASH_RANGE,
             strides=keys[1:],
+            steps=np.append(np.uint64(0), np.stack([-keys[1:], keys[1:]], axis=1)),
             base_key=keys[0],
         )
 
@@ -134,53 +140,98 @@ def cell_hashes(grid: Grid, positions: Floats) -> Integers:
     return cells
 
 
-def new_screen_scratch() -> tuple[Floats, Array]:
-    return np.empty(CHUNK), np.empty((5, CHUNK), np.uint64)
+class Screened(NamedTuple):
+    """What `screen` finds for each row of a chunk.
+
+    Attributes:
+        keys: The key of the row's own cell.
+        nearest: A lower bound on the hashes of its adjacent cells.
+        first, second: What to add to the key to cross a near border, or else zero.
+        third: The same while `screen` runs. The caller may then use it.
+    """
+
+    keys: Array
+    nearest: Integers
+    first: Array
+    second: Array
+    third: Array
+
+    @classmethod
+    def allocate(cls) -> "Screened":
+        # Vector instructions are much faster on arrays that start where a cache line does.
+        memory = np.empty(5 * CHUNK + 8, np.uint64)
+        keys, nearest, *steps = memory[-memory.ctypes.data // 8 % 8 :][: 5 * CHUNK].reshape(5, CHUNK)
+        return cls(keys, nearest.view(np.int64), *steps)
 
 
 @hot_kernel
-def screen(
-    grid: Grid,
-    positions: Floats,
-    start: int,
-    margin: float,
-    keys: Array,
-    nearest: Integers,
-    scratch: tuple[Floats, Array],
-) -> None:
-    """For a chunk of rows, finds each one's cell key and a lower bound on its adjacent cells' hashes.
+def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Screened) -> int:
+    """Screens the chunk of rows from `start`, and returns its length.
 
     The bound is the smallest hash among the cells of the box of half-width `margin` around the point,
     or 0 if the point is near more than three borders. The loops run across points and do not branch,
     so that they compile to vector instructions.
     """
-    column, steps = scratch
-    first, second, third, fourth = steps[0], steps[1], steps[2], steps[3]
-    count, axes, zero = min(CHUNK, len(positions) - start), positions.shape[1], np.uint64(0)
-    chunk = positions[start : start + count]
+    count, axes = min(CHUNK, len(positions) - start), positions.shape[1]
+    values = positions[start : start + count].reshape(count * axes)
+    if axes == 2:
+        _screen_plane(grid, values, margin, found)
+    else:
+        _screen_space(grid, values, margin, found)
+    return count
+
+
+@inlined
+def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened) -> None:
+    keys, nearest, first, second, _ = found
+    scale, x_shift, y_shift = grid.scale, grid.shifts[0], grid.shifts[1]
+    x_stride, y_stride = grid.strides[0], grid.strides[1]
+    for line in range(0, len(values), 8):
+        prefetch(values, 2 * len(values) + line)
+    for row in range(len(values) // 2):
+        x_share, x_depth = _locate(values[2 * row], scale, x_shift, x_stride)
+        y_share, y_depth = _locate(values[2 * row + 1], scale, y_shift, y_stride)
+        key = grid.base_key + x_share + y_share
+        x_step, y_step = _step(x_depth, margin, x_stride), _step(y_depth, margin, y_stride)
+        keys[row], first[row], second[row] = key, x_step, y_step
+        nearest[row] = _least_of_square(key, x_step, y_step)
+
+
+@inlined
+def _step(depth: float, margin: float, stride: Any) -> Any:
+    return np.uint64(0) - stride if depth <= margin else stride if depth >= 1 - margin else np.uint64(0)
+
+
+@inlined
+def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened) -> None:
+    keys, nearest, first, second, third = found
+    axes, scale = len(grid.shifts), grid.scale
+    count = len(values) // axes
+    # Until the end, `nearest` lists a row's last four near borders as 16-bit positions in `grid.steps`.
+    borders, column = nearest.view(np.uint64), first.view(np.float64)
     for row in range(count):
-        keys[row] = grid.base_key
-        first[row] = second[row] = third[row] = fourth[row] = zero
+        keys[row], borders[row] = grid.base_key, 0
     for axis in range(axes):
+        for line in range(0, CHUNK, 8):
+            prefetch(values, len(values) + axis * CHUNK + line)
         for row in range(count):
-            column[row] = chunk[row, axis]
-        scale, shift, stride = grid.scale, grid.shifts[axis], grid.strides[axis]
+            column[row] = values[np.uint64(row * axes + axis)]
+        shift, stride = grid.shifts[axis], grid.strides[axis]
+        lower, upper = np.uint64(2 * axis + 1), np.uint64(2 * axis + 2)
         for row in range(count):
             share, depth = _locate(column[row], scale, shift, stride)
             keys[row] += share
-            step = stride if depth > 0.5 else zero - stride
-            near = min(depth, 1 - depth) <= margin
-            one, two, three = first[row], second[row], third[row]
-            first[row] = step if near else one
-            second[row] = one if near else two
-            third[row] = two if near else three
-            fourth[row] |= three if near else zero
+            listed = borders[row] << _BORDER_BITS | (lower if depth < 0.5 else upper)
+            borders[row] = listed if (depth <= margin) | (depth >= 1 - margin) else borders[row]
     for row in range(count):
-        nearest[row] = _least_of_square(keys[row], first[row], second[row])
-    if axes > 2:
-        for row in range(count):
-            beyond = _least_of_square(keys[row] + third[row], first[row], second[row])
-            nearest[row] = 0 if fourth[row] else min(nearest[row], beyond)
+        listed = borders[row]
+        first[row] = grid.steps[listed & _BORDER_MASK]
+        second[row] = grid.steps[listed >> _BORDER_BITS & _BORDER_MASK]
+        third[row] = grid.steps[listed >> _BORDER_BITS >> _BORDER_BITS & _BORDER_MASK]
+    for row in range(count):
+        near = _least_of_square(keys[row], first[row], second[row])
+        beyond = _least_of_square(keys[row] + third[row], first[row], second[row])
+        nearest[row] = 0 if nearest[row] >> 48 else min(near, beyond)
 
 
 @inlined

@@ -30,7 +30,7 @@ PROBE_ROWS = 256
 _DIRECTIONS = {"random": 0, "first": -1, "latest": 1}
 # In up to three dimensions a cell has room for only some hundreds of groups.
 _MIN_CROWDABLE_AXES = 4
-_MIN_CROWD = 12
+_MIN_CROWD = 6
 
 
 class GridEngine(Engine, ABC):

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neardistinct.sketches.compiled import Array, Floats, Integers, hot_kernel, inlined
-from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Grid, adjacent_cells, cell_key, screen
+from neardistinct.sketches.compiled import Array, Floats, Integers, hot_kernel, inlined, prefetch
+from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Grid, Screened, adjacent_cells, cell_key, screen
 from neardistinct.sketches.hashing import HASH_RANGE, combine, hash_point, mix
 from neardistinct.sketches.vectors import squared_distance
 
@@ -22,7 +22,7 @@ GROUP = np.dtype(
         # No member can lie in a cell that hashes lower than this.
         ("reach", np.int64),
         ("links", np.int64),
-        # The shown member's row in the current batch, until its point and record have been fetched.
+        # The shown member's number among all that the table has been given, to find its record by.
         ("source", np.int64),
     ]
 )
@@ -39,10 +39,11 @@ COUNTERS = np.dtype(
 NONE = -1
 # Lists the anchors that have too many adjacent cells to be listed under each.
 _EVERYWHERE = HASH_RANGE
+_LINKS_THAT_FIT_THE_CACHE = 8192
 
 
 class Store(NamedTuple):
-    """The groups, and an index that lists each under every cell within alpha of its anchor.
+    """The groups, their shown points, and an index of each under every cell within alpha of its anchor.
 
     `slots` is an open-addressing table from a cell's hash to its chain of `links`. `occupied` is a
     max-heap of the lowest hashes of cells that hold a row, and `counted` marks their slots.
@@ -51,6 +52,7 @@ class Store(NamedTuple):
     counters: Array
     groups: Array
     anchors: Floats
+    shown: Floats
     slots: Array
     links: Array
     occupied: Integers
@@ -100,6 +102,19 @@ def _slot_of(slots: Array, cell: int) -> int:
     while slots[slot]["cell"] != cell and slots[slot]["cell"] != NONE:
         slot = (slot + 1) & mask
     return slot
+
+
+@inlined
+def _prefetch_slots(slots: Array, found: Screened, row: int) -> None:
+    key, first, second, mask = found.keys[row], found.first[row], found.second[row], len(slots) - 1
+    for adjacent in (key, key + first, key + second, key + first + second):
+        prefetch(slots, mix(adjacent) & mask)
+
+
+@inlined
+def _copy_row(source: Floats, row: int, target: Floats, target_row: int) -> None:
+    for axis in range(source.shape[1]):
+        target[target_row, axis] = source[row, axis]
 
 
 @inlined
@@ -159,8 +174,7 @@ def _find_far_or_create(
         return NONE
     group = int(counters["groups"])
     counters["groups"] += 1
-    for axis in range(features.shape[1]):
-        store.anchors[group, axis] = features[row, axis]
+    _copy_row(features, row, store.anchors, group)
     entry = store.groups[group]
     entry["reach"], entry["size"], entry["rank"], entry["order"] = reach, 0, HASH_RANGE, rules.expiry
     _link(store, group, adjacent, rules.cell_limit)
@@ -220,20 +234,23 @@ def absorb_rows(
     batch: Batch,
     first_row: int,
     arrivals: Array,
-    scratch: tuple[Array, Integers, Integers, tuple[Floats, Array]],
+    found: Screened,
 ) -> int:
     """Takes in rows, as the paper's Algorithm 1 does, until the table needs compacting.
 
-    Returns how many rows it got through. `first_row` is the first row's number in the user's batch.
+    Returns how many rows it got through. `first_row` is the first row's `source`.
     """
     points, features, positions, times = batch
     counters = store.counters[0]
-    keys, nearest, candidates, screen_scratch = scratch
+    keys, nearest, candidates = found.keys, found.nearest, found.third.view(np.int64)
     full_cells, counters["arrivals"] = counters["full_cells"], 0
     for start in range(0, len(points), CHUNK):
-        count = min(CHUNK, len(points) - start)
-        screen(grid, positions, start, rules.margin, keys, nearest, screen_scratch)
-        for index in range(_select_under(nearest, count, counters["threshold"], candidates)):
+        count = screen(grid, positions, start, rules.margin, found)
+        count = _select_under(nearest, count, counters["threshold"], candidates)
+        if counters["links"] > _LINKS_THAT_FIT_THE_CACHE:
+            for index in range(count):
+                _prefetch_slots(store.slots, found, candidates[index])
+        for index in range(count):
             offset = candidates[index]
             row, threshold = start + offset, counters["threshold"]
             if nearest[offset] >= threshold:
@@ -271,6 +288,7 @@ def absorb_rows(
             if is_shown:
                 entry["order"], entry["member_rank"] = order, member_rank
                 entry["tie"], entry["source"] = HASH_RANGE, first_row + row
+                _copy_row(points, row, store.shown, group)
             if len(arrivals) and (rules.log_all or member_rank == entry["member_rank"]):
                 arrival = arrivals[counters["arrivals"]]
                 arrival["row"], arrival["group"] = first_row + row, group
@@ -294,8 +312,8 @@ def absorb_groups(
     grid: Grid,
     rules: Rules,
     incoming: Array,
-    anchors: Floats,
-    positions: Floats,
+    batch: Batch,
+    first_row: int,
     start: int,
     owners: Integers,
 ) -> int:
@@ -303,6 +321,7 @@ def absorb_groups(
 
     Notes in `owners` where each went, and returns where it stopped for lack of room.
     """
+    points, anchors, positions, _ = batch
     counters = store.counters[0]
     cutoff = counters["threshold"] if rules.capacity else HASH_RANGE
     for row in range(start, len(incoming)):
@@ -328,7 +347,8 @@ def absorb_groups(
             entry["reach"] = min(entry["reach"], other["cell"])
         if is_shown or (is_tied and other["tie"] < entry["tie"]):
             entry["order"], entry["member_rank"] = other["order"], other["member_rank"]
-            entry["tie"], entry["source"] = other["tie"], row
+            entry["tie"], entry["source"] = other["tie"], first_row + row
+            _copy_row(points, row, store.shown, group)
     return len(incoming)
 
 
@@ -352,9 +372,13 @@ def survey_anchors(grid: Grid, positions: Floats, groups: Array, keys: Array, ga
 
 
 @hot_kernel
-def build_index(store: Store, grid: Grid, positions: Floats, cell_limit: int) -> None:
+def build_index(store: Store, grid: Grid, positions: Floats, cell_limit: int, found: Screened) -> None:
     """Fills an empty index, which must have room for every group's links and every occupied cell."""
-    for group in range(len(positions)):
-        _link(store, group, adjacent_cells(grid, positions, group, store.keys, store.gaps), cell_limit)
+    for start in range(0, len(positions), CHUNK):
+        count = screen(grid, positions, start, grid.margin, found)
+        for offset in range(count):
+            _prefetch_slots(store.slots, found, offset)
+        for group in range(start, start + count):
+            _link(store, group, adjacent_cells(grid, positions, group, store.keys, store.gaps), cell_limit)
     for index in range(store.counters[0]["occupied"]):
         _mark_counted(store, store.occupied[index])

@@ -1,5 +1,6 @@
 """The groups that the grid method keeps: the paper's accept set and reject set, in one table."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,17 +9,18 @@ import numpy as np
 
 from neardistinct.sketches import grid_kernels
 from neardistinct.sketches.compiled import Array, Floats, Integers, Mask
-from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Geometry, new_screen_scratch
+from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Geometry, Screened
 from neardistinct.sketches.grid_kernels import ARRIVAL, COUNTERS, GROUP, LINK, NONE, SLOT, Batch, Rules, Store
 from neardistinct.sketches.hashing import HASH_RANGE
-from neardistinct.sketches.records import Records, from_blobs, take_records, to_blobs
+from neardistinct.sketches.records import ObjectRecords, Records, from_blobs, take_records, to_blobs
 from neardistinct.sketches.storage import Fields, damaged
 from neardistinct.sketches.times import MAX_TIME
 from neardistinct.sketches.vectors import VectorSpace
 
 _SLICE_VALUES = 1 << 19
 _LINKS_PER_GROUP = 3
-_NO_TIMES = np.empty(0, np.int64)
+_NO_INTEGERS = np.empty(0, np.int64)
+_NO_ARRIVALS = np.empty(0, ARRIVAL)
 _SAVED_RANGES = {
     "rank": (0, HASH_RANGE - 1),
     "cell": (0, HASH_RANGE - 1),
@@ -27,6 +29,7 @@ _SAVED_RANGES = {
     "member_rank": (0, HASH_RANGE - 1),
     "tie": (0, HASH_RANGE),
 }
+_per_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -41,16 +44,20 @@ class Groups:
     def __len__(self) -> int:
         return len(self.entries)
 
-    def __getitem__(self, rows: slice | Mask) -> Self:
+    def __getitem__(self, rows: Mask) -> Self:
+        """Copies the chosen rows. The mask may be shorter than the columns."""
         columns = (self.entries, self.anchors, self.points, self.records)
-        if isinstance(rows, slice):
-            return type(self)(*(column[rows] for column in columns))
         return type(self)(*(column.compress(rows, axis=0) for column in columns))
 
     @classmethod
     def allocate(cls, space: VectorSpace, length: int) -> Self:
         anchors, points = np.empty((length, space.width)), np.empty((length, space.dim))
         return cls(np.empty(length, GROUP), anchors, points, np.empty(length, object))
+
+    def copy_into(self, target: Self, rows: Integers) -> None:
+        for name, column in vars(self).items():
+            # With "clip", NumPy writes straight to the target and not by way of a buffer.
+            column.take(rows, axis=0, out=getattr(target, name)[: len(rows)], mode="clip")
 
     def to_fields(self) -> dict[str, Any]:
         columns = {name: self.entries[name] for name in _SAVED_RANGES}
@@ -75,22 +82,28 @@ class GroupTable:
 
     The owner decides which groups live. Whenever `absorb` or `merge` yields None, it must call
     `rebuild` with those before it goes on.
+
+    Attributes:
+        groups: The groups, followed by unused room.
     """
 
     def __init__(self, space: VectorSpace, geometry: Geometry, groups: Groups | None = None) -> None:
         self._space = space
         self._geometry = geometry
-        self._groups = groups or Groups.allocate(space, 0)
-        self._occupied = np.empty(0, np.int64)
+        self.groups = Groups.allocate(space, 0) if groups is None else groups
+        self._occupied = _NO_INTEGERS
         # Built on the first change, so that a table that is only read or merged from costs no index.
         self._store: Store | None = None
         self._counters = np.zeros(1, COUNTERS)
         self.counters = self._counters[0]
-        self.counters["groups"], self.counters["threshold"] = len(self._groups), HASH_RANGE
+        self.counters["groups"], self.counters["threshold"] = len(self.groups), HASH_RANGE
+        # The `source` of the present batch's first row.
+        self._first_source = 0
+        self._has_records = groups is not None
 
     @property
-    def groups(self) -> Groups:
-        return self._groups[: self.counters["groups"]]
+    def entries(self) -> Array:
+        return self.groups.entries[: self.counters["groups"]]
 
     @property
     def occupied(self) -> Integers:
@@ -105,12 +118,12 @@ class GroupTable:
 
     def rebuild(self, live: Mask, cell_limit: int, expected: int) -> None:
         """Drops the groups that are not live, and makes room for about `expected` more."""
-        kept, occupied = self.groups[live], self.occupied
-        spare = max(len(kept), expected, 8)
-        self._groups = Groups.allocate(self._space, len(kept) + spare)
-        for column in ("entries", "anchors", "points", "records"):
-            getattr(self._groups, column)[: len(kept)] = getattr(kept, column)
-        links = int(kept.entries["links"].sum())
+        old, kept, occupied = self.groups, live.nonzero()[0], self.occupied
+        spare = max(len(kept), expected, 16)
+        self.groups, links = Groups.allocate(self._space, len(kept) + spare), 0
+        if len(kept):
+            old.copy_into(self.groups, kept)
+            links = int(self.groups.entries["links"][: len(kept)].sum())
         links += len(occupied) + max(links, spare * _LINKS_PER_GROUP) + 2 * MAX_ADJACENT
         slots = 1 << (links * 5 // 4).bit_length()
         self._occupied = np.empty(links, np.int64)
@@ -118,96 +131,112 @@ class GroupTable:
         self.counters["groups"], self.counters["links"], self.counters["full_cells"] = len(kept), 0, 0
         self._store = Store(
             self._counters,
-            self._groups.entries,
-            self._groups.anchors,
+            self.groups.entries,
+            self.groups.anchors,
+            self.groups.points,
             np.full(2 * slots, NONE).view(SLOT),
             np.empty(links, LINK),
             self._occupied,
             np.zeros(slots, np.bool_),
             *_search_scratch(),
         )
-        positions = self._geometry.positions(kept.anchors)
-        grid_kernels.build_index(self._store, self._geometry.grid, positions, cell_limit)
+        if len(kept) or len(occupied):
+            positions = _read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
+            grid_kernels.build_index(self._store, self._geometry.grid, positions, cell_limit, _screened())
 
     def absorb(
         self, rules: Rules, points: Floats, records: Records | None, times: Integers | None, rows: range
     ) -> Iterator[Array | None]:
         """Takes in some of a batch's rows. Yields the `ARRIVAL`s that the rules ask to have logged.
 
-        `fetch_shown` must follow, once the whole batch is in.
+        `end_batch` must follow, once the whole batch is in.
         """
         length = min(len(rows), max(CHUNK, _SLICE_VALUES // self._space.width))
-        arrivals = np.empty(length if records or rules.log_all else 0, ARRIVAL)
-        scratch = (
-            np.empty(CHUNK, np.uint64),
-            np.empty(CHUNK, np.int64),
-            np.empty(CHUNK, np.int64),
-            new_screen_scratch(),
-        )
+        arrivals = np.empty(length, ARRIVAL) if records or rules.log_all else _NO_ARRIVALS
         for start in rows[::length]:
-            part = slice(start, min(start + length, rows.stop))
-            values = points[part].astype(np.float64, copy=False)
-            features = self._space.features(values)
-            positions = self._geometry.positions(features)
-            columns, done = (values, features, positions, _NO_TIMES if times is None else times[part]), 0
-            while done < len(values):
-                if self._store is None or done:
+            stop = min(start + length, rows.stop)
+            values = points[start:stop].astype(np.float64, copy=False)
+            batch = self._batch(
+                values, self._space.features(values), None if times is None else times[start:stop]
+            )
+            while True:
+                while self._store is None:
                     yield None
-                assert self._store is not None
-                rest = Batch(*(_read_only(column[done:]) for column in columns))
                 taken = grid_kernels.absorb_rows(
-                    self._store, self._geometry.grid, rules, rest, start + done, arrivals, scratch
+                    self._store,
+                    self._geometry.grid,
+                    rules,
+                    batch,
+                    self._first_source + start,
+                    arrivals,
+                    _screened(),
                 )
-                logged = arrivals[: self.counters["arrivals"]]
-                if rules.log_all:
-                    yield logged
-                elif records:
-                    self._break_ties(logged, records)
-                done += taken
-                if not taken:
-                    self._store = None
+                if len(arrivals):
+                    yield from self._after_arrivals(rules, arrivals[: self.counters["arrivals"]], records)
+                start += taken
+                if start == stop:
+                    break
+                batch, self._store = Batch(*(column[taken:] for column in batch)), None
 
-    def fetch_shown(self, points: Floats, records: Records | None) -> None:
-        """Copies the members that are now shown out of the batch. No other record is touched."""
-        groups, rows = self._take_sources()
-        self._groups.points[groups] = points[rows]
-        self._groups.records[groups] = take_records(records, rows)
-
-    def merge(self, rules: Rules, incoming: Groups, owners: Integers) -> Iterator[None]:
-        """Takes in another table's groups, and notes in `owners` which group each became part of.
-
-        It yields once at the start, and again only if the room that `rebuild` made runs out.
-        """
-        positions, done = self._geometry.positions(incoming.anchors), 0
+    def merge(self, rules: Rules, incoming: Groups) -> Iterator[Integers | None]:
+        """Takes in another table's groups. Yields, for those just taken in, which group each joined."""
+        batch, done = self._batch(incoming.points, incoming.anchors, None), 0
         while done < len(incoming):
-            yield None
-            assert self._store is not None
+            while self._store is None:
+                yield None
+            owners = np.full(len(incoming), NONE)
             done = grid_kernels.absorb_groups(
                 self._store,
                 self._geometry.grid,
                 rules,
                 incoming.entries,
-                incoming.anchors,
-                positions,
+                batch,
+                self._first_source,
                 done,
                 owners,
             )
-        groups, rows = self._take_sources()
-        self._groups.points[groups] = incoming.points[rows]
-        self._groups.records[groups] = incoming.records[rows]
+            yield owners
+            if done < len(incoming):
+                self._store = None
+        self.end_batch(len(incoming), ObjectRecords(incoming.records))
 
-    def _take_sources(self) -> tuple[Integers, Integers]:
-        sources = self.groups.entries["source"]
-        groups = np.flatnonzero(sources != NONE)
-        rows = sources[groups]
-        sources[groups] = NONE
-        return groups, rows
+    def end_batch(self, length: int, records: Records | None) -> None:
+        """Copies the records that are now shown out of the batch. No other record is touched."""
+        self._has_records |= records is not None
+        if self._has_records:
+            sources = self.entries["source"]
+            groups = (sources >= self._first_source).nonzero()[0]
+            self.groups.records[groups] = take_records(records, sources[groups] - self._first_source)
+        self._first_source += length
 
-    def _break_ties(self, arrivals: Array, records: Records) -> None:
-        entries = self._groups.entries
-        shown = arrivals[entries["member_rank"][arrivals["group"]] == arrivals["member_rank"]]
-        if len(shown):
-            grid_kernels.break_ties(entries, shown, records.fingerprints(shown["row"].copy()))
+    def _batch(self, points: Floats, features: Floats, times: Integers | None) -> Batch:
+        columns = (
+            points,
+            features,
+            self._geometry.positions(features),
+            _NO_INTEGERS if times is None else times,
+        )
+        return Batch(*map(_read_only, columns))
+
+    def _after_arrivals(self, rules: Rules, arrivals: Array, records: Records | None) -> Iterator[Array]:
+        if rules.log_all:
+            arrivals["row"] -= self._first_source
+            yield arrivals
+        elif records:
+            entries = self.groups.entries
+            shown = arrivals[entries["member_rank"][arrivals["group"]] == arrivals["member_rank"]]
+            if len(shown):
+                grid_kernels.break_ties(
+                    entries, shown, records.fingerprints(shown["row"] - self._first_source)
+                )
+
+
+def _screened() -> Screened:
+    """Working memory that all of a thread's tables share."""
+    if not hasattr(_per_thread, "screened"):
+        _per_thread.screened = Screened.allocate()
+    screened: Screened = _per_thread.screened
+    return screened
 
 
 def _search_scratch() -> tuple[Array, Floats]:
@@ -216,6 +245,6 @@ def _search_scratch() -> tuple[Array, Floats]:
 
 def _read_only(array: Array) -> Array:
     """Numba compiles anew for read-only arrays, which Arrow's are. So make them all read-only."""
-    view = array.view()
-    view.flags.writeable = False
+    view = np.ascontiguousarray(array).view()
+    view.setflags(write=False)
     return view

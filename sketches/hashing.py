@@ -80,6 +80,12 @@ def hash_slices(data: Array, offsets: Integers) -> Integers:
     return hashes
 
 
+def distinct_counts(hashes: Integers) -> tuple[Integers, Integers]:
+    """Returns the different hashes in ascending order, and how often each occurs."""
+    # Asking for the counts also keeps NumPy from its much slower hash-table method.
+    return np.unique(hashes, return_counts=True)
+
+
 def concatenated(blobs: Sequence[bytes]) -> tuple[Array, Integers]:
     """Returns byte strings as one array, and the offsets that delimit them."""
     offsets = np.zeros(len(blobs) + 1, np.int64)

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from neardistinct.sketches.compiled import Integers, Mask, kernel
-from neardistinct.sketches.hashing import HASH_RANGE
+from neardistinct.sketches.hashing import HASH_RANGE, distinct_counts
 from neardistinct.sketches.storage import Fields, damaged
 from neardistinct.sketches.times import MAX_TIME, NEVER
 
@@ -48,7 +48,9 @@ class Horizons:
 
     def threshold_at(self, times: Any) -> Any:
         """The hash under which rows of these times are still remembered."""
-        return HASH_RANGE >> np.searchsorted(-self.times, -times, "right")
+        if not len(self.times):
+            return HASH_RANGE
+        return HASH_RANGE >> (-self.times).searchsorted(-times, "right")
 
     def remembers(self, times: Integers, hashes: Integers, start: int) -> Mask:
         return (times > start) & (hashes < self.threshold_at(times))  # type: ignore[no-any-return]
@@ -56,7 +58,7 @@ class Horizons:
     def query_threshold(self, start: int, cells: Integers, capacity: int) -> int:
         """The threshold for a window whose groups have these cells: it accepts `capacity` of them."""
         threshold = int(self.threshold_at(start + 1))
-        sampled = np.unique(cells[cells < threshold])
+        sampled = cells if len(cells) <= capacity else distinct_counts(cells[cells < threshold])[0]
         return max(1, int(sampled[capacity])) if len(sampled) > capacity else threshold
 
     def joined(self, other: Self) -> Self:
@@ -68,9 +70,9 @@ class Horizons:
 
     def tightened(self, times: Integers, cells: Integers, capacity: int) -> Self:
         """Moves each level's horizon up, to leave it only its most recently seen cells."""
-        times, cells = np.ascontiguousarray(times), np.ascontiguousarray(cells)
-        found = _find_horizons(self._padded(), times, cells, cells_per_level(capacity))
-        return self._trimmed(found)
+        return self._trimmed(
+            _find_horizons(self._padded(), times.copy(), cells.copy(), cells_per_level(capacity))
+        )
 
     def within_budget(self, times: Integers, hashes: Integers, costs: Integers, budget: int) -> Self:
         """Moves each level's horizon up until the rows that it keeps cost at most the budget."""
@@ -97,36 +99,52 @@ class Horizons:
 
 @kernel
 def _find_horizons(horizons: Integers, times: Integers, cells: Integers, keep: int) -> Integers:
-    times, cells, count = times.copy(), cells.copy(), len(times)
+    """Overwrites all three arrays."""
+    count = len(times)
+    recent_times, recent_cells = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64)
     for level in range(len(horizons)):
         if count <= keep:
             break
-        recent = times[:count] > horizons[level]
-        if recent.sum() > keep:
-            latest = _latest_per_cell(times[:count][recent], cells[:count][recent])
-            if len(latest) > keep:
-                horizons[level] = np.partition(latest, len(latest) - keep - 1)[len(latest) - keep - 1]
-        remaining = 0
+        recent = remaining = 0
         for row in range(count):
-            times[remaining], cells[remaining] = times[row], cells[row]
-            remaining += cells[row] < HASH_RANGE >> (level + 1)
+            time, cell = times[row], cells[row]
+            recent_times[recent], recent_cells[recent] = times[remaining], cells[remaining] = time, cell
+            recent += time > horizons[level]
+            remaining += cell < HASH_RANGE >> (level + 1)
         count = remaining
+        if recent > keep:
+            latest = _latest_per_cell(recent_times[:recent], recent_cells[:recent])
+            if len(latest) > keep:
+                horizons[level] = _smallest(latest, len(latest) - keep - 1)
     return horizons
 
 
 @kernel
 def _latest_per_cell(times: Integers, cells: Integers) -> Integers:
+    """Overwrites both arrays."""
     size = 4
-    while size < 3 * len(cells):
+    while size < 4 * len(cells):
         size *= 2
-    slots = np.full(size, -1, np.int32)
-    seen, latest, count = np.empty_like(cells), np.empty_like(times), 0
+    slots, count = np.full(size, -1, np.int32), 0
     for row in range(len(cells)):
-        slot = cells[row] & (size - 1)
-        while slots[slot] >= 0 and seen[slots[slot]] != cells[row]:
+        time, cell = times[row], cells[row]
+        slot = cell & (size - 1)
+        while slots[slot] >= 0 and cells[slots[slot]] != cell:
             slot = (slot + 1) & (size - 1)
         if slots[slot] < 0:
-            slots[slot], seen[count], latest[count] = count, cells[row], times[row]
+            slots[slot], cells[count], times[count] = count, cell, time
             count += 1
-        latest[slots[slot]] = max(latest[slots[slot]], times[row])
-    return latest[:count]
+        times[slots[slot]] = max(times[slots[slot]], time)
+    return times[:count]
+
+
+@kernel
+def _smallest(values: Integers, rank: int) -> int:
+    """Finds the value of that rank by bisection. Its passes vectorise, so it beats np.partition."""
+    low, high = values.min(), values.max()
+    while low < high:
+        middle, at_most = low + (high - low) // 2, 0
+        for value in values:
+            at_most += value <= middle
+        low, high = (low, middle) if at_most > rank else (middle + 1, high)
+    return int(low)

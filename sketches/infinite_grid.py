@@ -6,9 +6,10 @@ import numpy as np
 
 from neardistinct.sketches.answers import Pool, Sample
 from neardistinct.sketches.compiled import Array, Floats, Integers, Mask
+from neardistinct.sketches.grid import MAX_ADJACENT
 from neardistinct.sketches.grid_engine import FULL_CELL_WARNING, HIDDEN_CROWD_WARNING, PROBE_ROWS, GridEngine
 from neardistinct.sketches.group_table import Groups, GroupTable
-from neardistinct.sketches.hashing import HASH_RANGE
+from neardistinct.sketches.hashing import HASH_RANGE, distinct_counts
 from neardistinct.sketches.records import Records, revealed
 from neardistinct.sketches.storage import Fields, damaged
 from neardistinct.sketches.times import MAX_TIME
@@ -33,9 +34,8 @@ class InfiniteGrid(GridEngine):
 
     def pool(self, start: int) -> Pool:
         threshold, dropped = self._threshold, int(self._table.counters["dropped"])
-        groups = self._table.groups
-        accepted = np.flatnonzero(groups.entries["cell"] < threshold)
-        sizes = groups.entries["size"]
+        groups, entries = self._table.groups, self._table.entries
+        accepted, sizes = (entries["cell"] < threshold).nonzero()[0], entries["size"]
 
         def members(chosen: Integers) -> list[Sample]:
             return [
@@ -52,7 +52,7 @@ class InfiniteGrid(GridEngine):
             warnings = (FULL_CELL_WARNING,)
         elif self._hides_crowd(self._probe, threshold):
             warnings = (HIDDEN_CROWD_WARNING,)
-        cells, ranks = groups.entries["cell"][accepted], groups.entries["rank"][accepted]
+        cells, ranks = entries["cell"][accepted], entries["rank"][accepted]
         missed = self.rows if dropped and threshold < HASH_RANGE else dropped
         return Pool(threshold, cells, ranks, members, warnings, missed)
 
@@ -98,7 +98,7 @@ class InfiniteGrid(GridEngine):
             times = np.arange(self.rows, self.rows + len(points))
         steps = self._table.absorb(self._rules, points, records, times, range(len(points)))
         list(self._run(steps, expected=min(len(points), 2 * self.settings.capacity)))
-        self._table.fetch_shown(points, records)
+        self._table.end_batch(len(points), records)
         if self._can_be_crowded:
             stride = self._probe_stride
             while (self.rows + len(points)) // stride > PROBE_ROWS:
@@ -111,11 +111,10 @@ class InfiniteGrid(GridEngine):
         counters["threshold"] = min(self._threshold, other._threshold)
         counters["dropped"] += other._table.counters["dropped"]
         occupied = np.concatenate([self._table.occupied, other._table.occupied])
-        incoming = other._table.groups[other._table.groups.entries["reach"] < self._threshold]
+        incoming = other._table.groups[other._table.entries["reach"] < self._threshold]
         if not other._has_times:
             incoming.entries["order"] += self._rules.direction * self.rows
-        steps = self._table.merge(self._rules, incoming, np.empty(len(incoming), np.int64))
-        list(self._run(steps, expected=len(incoming)))
+        list(self._run(self._table.merge(self._rules, incoming), expected=len(incoming)))
         self._take_occupied(occupied)
         stride = max(self._probe_stride, other._probe_stride)
         self._extend_probe(other._thinned_probe(stride), stride)
@@ -130,16 +129,16 @@ class InfiniteGrid(GridEngine):
 
     def _take_occupied(self, cells: Integers) -> None:
         capacity, counters = self.settings.capacity, self._table.counters
-        self._table.occupied = lowest = np.unique(cells)[: capacity + 1]
+        self._table.occupied = lowest = distinct_counts(cells)[0][: capacity + 1]
         if len(lowest) > capacity and (self._threshold < HASH_RANGE or counters["groups"] > capacity):
             counters["threshold"] = min(self._threshold, lowest[-1])
 
     def _live(self) -> Mask:
-        return self._table.groups.entries["reach"] < self._threshold
+        return self._table.entries["reach"] < self._threshold
 
     def _compact(self, expected: int) -> None:
-        entries, budget = self._table.groups.entries, self._link_budget(self.settings.capacity)
-        if entries["links"].sum(where=self._live()) > budget:
+        entries, budget = self._table.entries, self._link_budget(self.settings.capacity)
+        if len(entries) * MAX_ADJACENT > budget and entries["links"] @ self._live() > budget:
             by_reach = np.argsort(entries["reach"])
             first_over = by_reach[np.searchsorted(np.cumsum(entries["links"][by_reach]), budget, "right")]
             self._table.counters["threshold"] = max(1, entries["reach"][first_over])

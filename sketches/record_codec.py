@@ -151,6 +151,9 @@ _ARRAY_TYPES = {np.dtype(code).newbyteorder("<").str for code in "?bhiqBHIQefd"}
 _NAMED_TUPLE, _PLAIN = _marker("namedtuple"), _marker("plain")
 _decoders[b"namedtuple"] = _restore_named_tuple
 _decoders[b"plain"] = lambda value: value
+# Beam's rows and timestamps, for a process that has not loaded the transforms, which register them.
+_decoders[b"row"] = dict
+_decoders[b"timestamp"] = lambda micros: np.datetime64(int(micros), "us")
 register("tuple", tuple, iter, lambda *items: items)
 register("int", int, lambda number: [hex(number)], lambda digits: int(digits, 16))
 register("array", np.ndarray, _array_parts, _restore_array)

@@ -121,8 +121,9 @@ class DistinctSketch(_Sketch):
         capacity: The accuracy. 4,096 by default.
         seed: Picks the sample. Sketches must share it to merge.
         error: A relative standard error, in place of `capacity`.
-        representative: The member that stands for a group: "random" (the grid's default), "first" or
-            "latest". These go by `times` if given, else by arrival. Last-seen gives its last row.
+        representative: The member that stands for a group: "random" (the grid's default; rows with the
+            same point and time share one chance), "first" or "latest". These go by `times` if given,
+            else by arrival. Last-seen gives its last row.
         projection: Lays the grid over this many random dimensions, for well-separated data of many.
         dim: The points' dimension, if it should not be taken from the first batch.
     """

@@ -17,6 +17,9 @@ from neardistinct.sketches.storage import Fields
 from neardistinct.sketches.times import MAX_TIME, NEVER
 from neardistinct.sketches.vectors import VectorSpace
 
+# In alphas. With the margin itself, this stays under half of the smallest cell.
+_LONGEST_RUN_IN = 0.95
+
 
 class SlidingGrid(GridEngine):
     """A group is in a window if its latest row is, and is accepted if that row's cell is sampled.
@@ -33,13 +36,16 @@ class SlidingGrid(GridEngine):
         # Rows to choose a random member from. Parts pile up, and are joined when they have doubled.
         self._members = [Members.none(space)]
         self._expiry = NEVER
+        # Where the groups that the present batch made begin in the table.
+        self._first_new = 0
 
     def pool(self, start: int) -> Pool:
-        groups = self._table.groups
-        times, cells = groups.entries["order"], groups.entries["cell"]
-        inside = np.flatnonzero(times > start)
-        threshold = self._horizons.query_threshold(start, cells[inside], self.settings.capacity)
-        accepted = inside[cells[inside] < threshold]
+        groups, entries = self._table.groups, self._table.entries
+        times, cells, ranks = entries["order"], entries["cell"], entries["rank"]
+        inside = (times > start).nonzero()[0]
+        inside_cells = cells[inside]
+        threshold = self._horizons.query_threshold(start, inside_cells, self.settings.capacity)
+        accepted = inside[inside_cells < threshold]
 
         def members(chosen: Integers) -> list[Sample]:
             randoms = Members.joined(self._members) if self._rules.log_all else self._members[0]
@@ -57,10 +63,9 @@ class SlidingGrid(GridEngine):
         if has_dropped := self._dropped_at > start:
             warnings = (FULL_CELL_WARNING,)
         elif self._can_be_crowded:
-            newest = inside[np.lexsort((groups.entries["rank"][inside], times[inside]))[-PROBE_ROWS:]]
+            newest = inside[np.lexsort((ranks[inside], times[inside]))[-PROBE_ROWS:]]
             warnings = (HIDDEN_CROWD_WARNING,) * self._hides_crowd(groups.points[newest], threshold)
-        ranks = groups.entries["rank"][accepted]
-        return Pool(threshold, cells[accepted], ranks, members, warnings, self.rows * has_dropped)
+        return Pool(threshold, cells[accepted], ranks[accepted], members, warnings, self.rows * has_dropped)
 
     def forget_shorter_windows(self, end: int) -> None:
         """Gives up the levels that only windows starting among these rows, before `end`, could use."""
@@ -89,36 +94,36 @@ class SlidingGrid(GridEngine):
 
     def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
         assert times is not None
-        self._expiry = self.window_start(now)
-        first, stop = int(np.searchsorted(times, self._expiry, "right")), len(points)
+        self._expiry, capacity = self.window_start(now), self.settings.capacity
+        first, stop = int(times.searchsorted(self._expiry, "right")), len(points)
         if self._table.counters["full_cells"]:
             # Expired groups may be all that fills a cell.
             self._compact(0)
+        self._first_new = int(self._table.counters["groups"])
         while stop > first:
             threshold = int(self._horizons.threshold_at(times[stop - 1]))
             # Enough rows to overflow this level, were they all distinct.
-            enough = cells_per_level(self.settings.capacity) * 5 * HASH_RANGE // (4 * threshold)
+            enough = cells_per_level(capacity) * 9 * HASH_RANGE // (8 * threshold)
             done = len(points) - stop
             start = max(first, stop - max(enough - done, done // 2))
             self._absorb(points, records, times, range(start, stop), threshold)
             if start > first:
-                entries = self._table.groups.entries
-                self._horizons = self._horizons.tightened(
-                    entries["order"], entries["cell"], self.settings.capacity
-                )
+                # Leaving out the old groups can only make the horizons cautious, and is much quicker.
+                new = self._table.entries[self._first_new :]
+                self._horizons = self._horizons.tightened(new["order"], new["cell"], capacity)
             stop = start
-        self._table.fetch_shown(points, records)
+        self._table.end_batch(len(points), records)
 
     def _absorb(
         self, points: Array, records: Records | None, times: Integers, rows: range, threshold: int
     ) -> None:
-        # A track is cut into groups from the first row that is looked at. Were that always one alpha
-        # from a sampled cell, the cuts would line up with the cell's border and bias the count.
-        run_in = random_hashes(self.settings.seed, Purpose.RUN_IN, 1, self.rows + rows.start)[0] / HASH_RANGE
-        rules = self._rules._replace(
-            expiry=self._expiry, margin=self._rules.margin * (1 + RUN_IN * float(run_in))
-        )
-        counters = self._table.counters
+        margin = self._rules.margin
+        if threshold < HASH_RANGE:
+            # A track is cut into groups from the first row that is looked at. Were that always one alpha
+            # from a sampled cell, the cuts would line up with the cell's border and bias the count.
+            run_in = random_hashes(self.settings.seed, Purpose.RUN_IN, 1, self.rows + rows.start)[0]
+            margin *= 1 + _LONGEST_RUN_IN * int(run_in) / HASH_RANGE
+        counters, rules = self._table.counters, self._rules._replace(expiry=self._expiry, margin=margin)
         counters["threshold"], counters["dropped"] = threshold, 0
         steps = self._table.absorb(rules, points, records, times, rows)
         for arrivals in self._run(steps, expected=min(len(rows), cells_per_level(self.settings.capacity))):
@@ -127,21 +132,18 @@ class SlidingGrid(GridEngine):
             self._dropped_at = max(self._dropped_at, int(times[rows[-1]]))
 
     def _merge(self, other: Self) -> None:
-        self._expiry = self.window_start(max(self.now, other.now))
+        self._expiry = expiry = self.window_start(max(self.now, other.now))
         self._horizons = self._horizons.joined(other._horizons)
         self._dropped_at = max(self._dropped_at, other._dropped_at)
-        live = other._live(self._horizons, self._expiry)
-        incoming = other._table.groups[live]
-        self._owners = np.full(len(incoming), NONE)
+        live = other._live(self._horizons, expiry)
+        incoming, members = other._table.groups[live], other._surviving_members(live, expiry)
         self._table.counters["dropped"] = 0
-        steps = self._table.merge(self._rules._replace(expiry=self._expiry), incoming, self._owners)
-        list(self._run(steps, expected=len(incoming)))
+        steps = self._table.merge(self._rules._replace(expiry=expiry), incoming)
+        for owners in self._run(steps, expected=len(incoming)):
+            if len(members):
+                self._keep_members(members.regrouped(owners, expiry))
         if self._table.counters["dropped"]:
             self._dropped_at = max(self._dropped_at, other.now)
-        if self._rules.log_all:
-            self._keep_members(
-                other._surviving_members(live, self._expiry).regrouped(self._owners, self._expiry)
-            )
 
     def _keep_members(self, members: Members) -> None:
         self._members.append(members)
@@ -152,16 +154,16 @@ class SlidingGrid(GridEngine):
         return Members.joined(self._members).regrouped(_new_positions(live), start)
 
     def _tightened(self, start: int) -> Horizons:
-        entries, capacity = self._table.groups.entries, self.settings.capacity
+        entries, capacity = self._table.entries, self.settings.capacity
         if len(entries) <= capacity:
             return self._horizons
-        inside = entries["order"] > start
+        inside = (entries["order"] > start).nonzero()[0]
         times, cells, reaches, links = (entries[name][inside] for name in ("order", "cell", "reach", "links"))
         horizons = self._horizons.tightened(times, cells, capacity)
         return horizons.within_budget(times, reaches, links, self._link_budget(cells_per_level(capacity)))
 
     def _live(self, horizons: Horizons, start: int) -> Mask:
-        entries = self._table.groups.entries
+        entries = self._table.entries
         return horizons.remembers(entries["order"], entries["reach"], start)
 
     def _compact(self, expected: int) -> None:
@@ -169,10 +171,8 @@ class SlidingGrid(GridEngine):
         live = self._live(self._horizons, self._expiry)
         if self._rules.log_all:
             self._members = [self._surviving_members(live, self._expiry)]
+        self._first_new = np.count_nonzero(live[: self._first_new])
         self._table.rebuild(live, self._rules.cell_limit, expected)
-
-
-RUN_IN = 0.95
 
 
 def _new_positions(live: Mask) -> Integers:

@@ -124,7 +124,7 @@ class HaversineSpace(VectorSpace):
         return longitudes | _faults_beyond(latitudes, 90.0, f"the latitude is out of range (±90): {hint}")
 
     def features(self, points: Array) -> Array:
-        return _on_unit_sphere(super().features(points))
+        return _on_unit_sphere(np.ascontiguousarray(points, np.float64))
 
 
 class CosineSpace(VectorSpace):
@@ -214,15 +214,33 @@ def _all_zero(points: Floats) -> Array:
     return zero
 
 
+@inlined
+def _sine_and_cosine(degrees: float) -> tuple[float, float]:
+    """By Taylor series, which unlike the C library's functions vectorise and agree on every platform."""
+    quarter_turns = np.floor(degrees / 90 + 0.5)
+    angle = (degrees - 90 * quarter_turns) * (math.pi / 180)
+    squared, sine, cosine = angle * angle, 1.0, 1.0
+    for power in range(16, 0, -2):
+        sine = 1 - sine * squared * (1 / (power * (power + 1)))
+        cosine = 1 - cosine * squared * (1 / (power * (power - 1)))
+    sine *= angle
+    quarter = np.int64(quarter_turns)
+    sine, cosine = (cosine, -sine) if quarter & 1 else (sine, cosine)
+    return (-sine, -cosine) if quarter & 2 else (sine, cosine)
+
+
 @kernel
 def _on_unit_sphere(degrees: Floats) -> Floats:
-    features = np.empty((len(degrees), 3))
+    flat, features = degrees.reshape(-1), np.empty(3 * len(degrees))
     for row in range(len(degrees)):
-        latitude, longitude = math.radians(degrees[row, 0]), math.radians(degrees[row, 1])
-        features[row, 0] = math.cos(latitude) * math.cos(longitude)
-        features[row, 1] = math.cos(latitude) * math.sin(longitude)
-        features[row, 2] = math.sin(latitude)
-    return features
+        height, radius = _sine_and_cosine(flat[2 * row])
+        sine, cosine = _sine_and_cosine(flat[2 * row + 1])
+        features[3 * row], features[3 * row + 1], features[3 * row + 2] = (
+            radius * cosine,
+            radius * sine,
+            height,
+        )
+    return features.reshape(-1, 3)
 
 
 @kernel

@@ -6,6 +6,8 @@ from hypothesis import settings
 
 # Keeps Google's clients from looking for a metadata server.
 os.environ["NO_GCE_CHECK"] = "true"
+# The tests run in parallel, and idle BLAS threads spin.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
