@@ -5,6 +5,7 @@ The model runs on ONNX Runtime, so that workers need no PyTorch.
 
 import dataclasses
 import importlib.util
+import logging
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +21,6 @@ from apache_beam.ml.inference.base import ModelHandler, RunInference
 
 from neardistinct.pipelines.errors import UserError
 from neardistinct.sketches.records import column_values
-from neardistinct.transforms.elements import SourceBatch
 
 Vector = npt.NDArray[np.float32]
 
@@ -101,6 +101,11 @@ class SentenceModelHandler(ModelHandler[Any, Any, SentenceModel]):
         except (orjson.JSONDecodeError, LookupError, TypeError):
             raise UserError(f"The config.json of the model {model} gives no hidden_size. {_WANTED}") from None
 
+    def set_environment_vars(self) -> None:
+        super().set_environment_vars()  # type: ignore[no-untyped-call]
+        # Beam logs that, wrongly, wherever its own optional model manager cannot be imported.
+        logging.getLogger().addFilter(_is_not_about_memory_metrics)
+
     def load_model(self) -> SentenceModel:
         return SentenceModel(self.model)
 
@@ -114,7 +119,10 @@ class _BatchHandler(SentenceModelHandler):
     def run_inference(
         self, batch: Sequence[Any], model: SentenceModel, inference_args: Mapping[str, Any] | None = None
     ) -> Iterable[Any]:
-        return [embedded(rows, model) for rows in batch]
+        return [
+            dataclasses.replace(rows, points=as_points(model.embed(column_values(rows.points))))
+            for rows in batch
+        ]
 
     def get_num_bytes(self, batch: Sequence[Any]) -> int:
         return sum(rows.points.nbytes for rows in batch)
@@ -139,9 +147,12 @@ class EmbedText(beam.PTransform[Any, Any]):
         return vectors
 
 
-def embedded(rows: SourceBatch, model: SentenceModel) -> SourceBatch:
-    vectors = model.embed(column_values(rows.points))
-    return dataclasses.replace(rows, points=pa.array(vectors, pa.large_list(pa.float32())))
+def as_points(vectors: Sequence[Vector | None]) -> pa.Array:
+    return pa.array(vectors, pa.large_list(pa.float32()))
+
+
+def _is_not_about_memory_metrics(record: logging.LogRecord) -> bool:
+    return "Resource module is not available" not in str(record.msg)
 
 
 def _readable(text: Any) -> str:

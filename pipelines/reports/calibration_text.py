@@ -1,0 +1,229 @@
+"""A calibration in words and tables, the same for the terminal and for the page."""
+
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from neardistinct.pipelines.columns import column
+from neardistinct.pipelines.config import Config, flag
+from neardistinct.pipelines.reports.axes import first_digits, number
+from neardistinct.pipelines.reports.page import Table, cell
+from neardistinct.pipelines.values import NO_DELIMITER
+from neardistinct.sketches.calibration_results import Calibration, Gap, LabelFit, Pair, Rung
+
+_TABLE_ROWS = 18
+_ROUND_DIGITS = (range(100), (10, 15, 20, 30, 50, 70), (10, 20, 50), (10, 30), (10,))
+_FEWEST_GROUPS_SHOWN = 0.02
+# Past this relative margin, the sample holds too few groups to trust.
+_WIDEST_MARGIN = 0.25
+_LEAST_AGREEMENT = 0.8
+_MOST_FIELDS = 6
+_READING_OPTIONS = (
+    "columns",
+    "dim",
+    "metric",
+    "embed",
+    "input_format",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "hash_format",
+)
+_SPELLINGS = {("header", 0): "none", ("delimiter", NO_DELIMITER): "none", ("delimiter", "\t"): "tab"}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`column_names` are the point's columns as the file names them."""
+
+    found: Calibration
+    config: Config
+    column_names: Sequence[str]
+
+    @property
+    def headline(self) -> str:
+        if self.found.alpha is None:
+            return "No gap: the data suggests no alpha"
+        return f"Suggested alpha: {self.distance(self.found.alpha)}, with the {self.found.method} method"
+
+    @property
+    def scope(self) -> str:
+        found = self.found
+        if found.sampled == found.rows:
+            return f"Each of the {found.rows:,} rows was compared with every other."
+        return f"{found.sampled:,} sampled rows were each compared with all {found.rows:,}."
+
+    @property
+    def command(self) -> str:
+        """The run to try next, with the flags that say how to read the input."""
+        words = ["neardistinct", "run", "--input", *self.config.input]
+        for name in _READING_OPTIONS:
+            if (value := getattr(self.config, name)) not in (None, ()):
+                words += [flag(name), _as_typed(name, value)]
+        words += ["--alpha", number(self.found.trial.alpha), "--method", self.found.method]
+        return shlex.join(words)
+
+    def verdicts(self) -> Iterator[tuple[str, bool]]:
+        """Each paragraph, and whether it is a warning."""
+        found = self.found
+        if found.labels:
+            yield self._labels(found.labels)
+        yield self._gap(), found.gap is None
+        for gap in found.other_gaps:
+            yield self._other_gap(gap), False
+        yield self._dependence_on_alpha(), False
+        yield self._methods(), found.trial.has_chains
+        rung = found.at(found.trial.alpha)
+        if rung.margin > _WIDEST_MARGIN * rung.count:
+            yield (
+                "A few large groups hold most rows, so the sample says little about the rest. The sketches' "
+                "counts hold all the same. To see more, calibrate on a file without those groups.",
+                True,
+            )
+
+    def distance(self, value: float) -> str:
+        unit = {"haversine": " m", "hamming": " bit" if value == 1 else " bits"}.get(self.config.metric, "")
+        return f"{value:,.12g}{unit}"
+
+    def shown_curve(self) -> Sequence[Rung]:
+        """The rungs from where the count starts to fall to where little is left, with the marked alphas."""
+        found, curve = self.found, self.found.curve[1:]
+        start = next((at for at, rung in enumerate(curve) if rung.count < 0.995 * found.curve[0].count), 0)
+        least = max(1.5, _FEWEST_GROUPS_SHOWN * found.at(found.trial.alpha).count)
+        stop = next((at for at, rung in enumerate(curve) if rung.count < least), len(curve) - 1)
+        marked = [alpha for alpha in (found.trial.alpha, found.alpha, found.gap and found.gap.high) if alpha]
+        low, high = min([curve[start].alpha, *marked]) / 2, max([curve[stop].alpha, *marked]) * 1.5
+        return [rung for rung in curve if low <= rung.alpha <= high]
+
+    def table(self) -> tuple[Table, list[float]]:
+        """The count at round alphas, and the share of rows whose nearest neighbour is at each."""
+        found = self.found
+        notes = {found.trial.alpha: "tried below"}
+        if found.alpha is not None:
+            notes[found.alpha] = "suggested"
+        alphas = sorted({0.0, *self._round_alphas(), *notes})
+        rows, shares, before = [], [], -1.0
+        for alpha in alphas:
+            rung = found.at(alpha)
+            shares.append(sum(each.nearest for each in found.curve if before < each.alpha <= alpha))
+            is_in_gap = found.gap and found.gap.low <= alpha <= found.gap.high
+            remark = notes.get(alpha) or ("exact copies" if not alpha else "gap" if is_in_gap else "")
+            margin = f"±{rung.margin:,.0f}" if found.sampled < found.rows else ""
+            rows.append([f"{alpha:,.12g}", f"{rung.count:,.0f}", margin, remark, f"{shares[-1]:.1%}"])
+            before = alpha
+        titles = ["alpha", "count", "", "", "nearest neighbour here"]
+        return Table(titles, rows, [True, True, True, False, True]), shares
+
+    def pair_tables(self, width: int) -> Iterator[tuple[str, Table]]:
+        """A table has two rows for each pair."""
+        found, alpha = self.found, self.distance(self.found.trial.alpha)
+        for title, pairs in (
+            (f"Just inside {alpha}: counted as one thing", found.trial.inside),
+            (f"Just outside {alpha}: counted as two", found.trial.outside),
+            ("Rows and their nearest neighbours, from close to far", found.examples),
+        ):
+            if pairs:
+                yield title, self._pair_table(pairs, width)
+
+    def _pair_table(self, pairs: Sequence[Pair], width: int) -> Table:
+        records = [record for pair in pairs for record in (pair.left, pair.right)]
+        fields = self._fields(records)
+        has_labels = self.found.labels is not None
+        rows = [[cell(value, width) for value in values] for values in zip(*fields.values(), strict=True)]
+        for pair, left, right in zip(pairs, rows[::2], rows[1::2], strict=True):
+            distance = f"{pair.distance:,.0f}" if 1000 <= pair.distance < 1e15 else f"{pair.distance:.4g}"
+            left[:0] = [distance, *["same" if pair.same_label else "differ"] * has_labels]
+            right[:0] = [""] * (1 + has_labels)
+        titles = ["distance", *["labels"] * has_labels, *(cell(name, width) for name in fields)]
+        return Table(titles, rows, [True] + [False] * (len(titles) - 1))
+
+    def _fields(self, records: list[Mapping[str, Any]]) -> dict[str, Sequence[Any]]:
+        """The point's columns come first, unless it is a long vector, which tells a reader nothing."""
+        names = list(dict.fromkeys(name for record in records for name in record))
+        own = list(self.column_names)
+        others = [name for name in names if name not in own]
+        is_long = self.config.reads_vectors and len(own) not in (2, 3)
+        ordered = others + own if is_long else own + others
+        return {name: list(column(records, name)) for name in ordered[:_MOST_FIELDS]}
+
+    def _round_alphas(self) -> list[float]:
+        alphas = [rung.alpha for rung in self.shown_curve()]
+        if self.config.metric == "jaccard":
+            return [alpha for alpha in alphas if round(alpha * 10, 6) % 1 == 0 or alpha == 0.05]
+        choices = [[alpha for alpha in alphas if first_digits(alpha) in digits] for digits in _ROUND_DIGITS]
+        return next((some for some in choices if len(some) <= _TABLE_ROWS), choices[-1])
+
+    def _labels(self, fit: LabelFit) -> tuple[str, bool]:
+        text = (
+            f"The rows have {fit.labels:,.0f} different labels, and the count comes closest to that at alpha "
+            f"{self.distance(fit.alpha)}. There, on average, {fit.precision:.1%} of a row's group has its "
+            f"label (precision), and the group holds {fit.recall:.1%} of the rows with that label (recall)."
+        )
+        is_poor = min(fit.precision, fit.recall) < _LEAST_AGREEMENT
+        if is_poor:
+            text += " So this distance tells the labels apart poorly: the count fits because errors cancel."
+        if fit.best_match_alpha != fit.alpha:
+            text += f" The groups match the labels best, by F1, at {self.distance(fit.best_match_alpha)}."
+        return text, is_poor
+
+    def _gap(self) -> str:
+        found, gap = self.found, self.found.gap
+        if gap:
+            fall = 1 - found.at(gap.high).count / found.at(gap.low).count
+            change = f"changes by only {fall:.1%}" if fall >= 0.0005 else "does not change"
+            copies = " Only exact copies lie below it." if not gap.low else ""
+            return f"There is a gap {self._ends(gap)}, in which the count {change}.{copies}"
+        advice = "" if found.labels else " Choose alpha by reading the pairs below, or give --label."
+        return (
+            "There is no gap: distances run from close to far with no break that sets near-duplicates "
+            f"apart, so the count is a matter of the alpha that you choose.{advice}"
+        )
+
+    def _other_gap(self, gap: Gap) -> str:
+        outcome = f"alpha {self.distance(gap.alpha)} counts about {gap.count:,.0f}"
+        if gap.low:
+            return f"Another gap runs {self._ends(gap)}. If that is the scale you mean, {outcome}."
+        return (
+            f"{self.found.curve[0].nearest:.0%} of rows have an exact copy. To merge only those, {outcome}."
+        )
+
+    def _ends(self, gap: Gap) -> str:
+        return f"from {self.distance(gap.low)} to {self.distance(gap.high)}"
+
+    def _dependence_on_alpha(self) -> str:
+        found, alpha = self.found, self.found.trial.alpha
+        half, double = (found.at(alpha * by).count / found.at(alpha).count - 1 for by in (0.5, 2))
+        halving = f"Halving alpha from {self.distance(alpha)}"
+        if found.alpha is None and self.config.alpha is None:
+            halving = f"As a trial, take alpha {self.distance(alpha)}. Halving it"
+        return f"{halving} changes the count by {half:+z.1%}, and doubling it by {double:+z.1%}."
+
+    def _methods(self) -> str:
+        trial = self.found.trial
+        counts = " and ".join(
+            f"the {method} method counts {count.value:,.0f} "
+            f"({'exact' if count.exact else f'{count.lower:,.0f} to {count.upper:,.0f}'})"
+            for method, count in trial.counts.items()
+        )
+        text = f"At {self.distance(trial.alpha)}, {counts}."
+        if not trial.has_chains:
+            chains = "Chains are rare" if trial.chained else "No chain was seen"
+            return f"{text} {chains}, so the method and the rows' order matter little."
+        text = (
+            f"The data chains: at least {trial.chained:.0%} of rows are in a chain, where A is within alpha "
+            "of B, and B of C, but A not of C. The count then depends on the method and the rows' order. "
+            f"{text}"
+        )
+        if trial.first_rows:
+            rows, greedy, last_seen = trial.first_rows
+            text += (
+                f" Of {'all' if rows == self.found.rows else 'the first'} {rows:,} rows, a greedy pass keeps "
+                f"{greedy:,} and last-seen {last_seen:,} ({last_seen / greedy - 1:+.1%})."
+            )
+        return text
+
+
+def _as_typed(name: str, value: Any) -> str:
+    return ",".join(value) if isinstance(value, tuple) else _SPELLINGS.get((name, value), str(value))

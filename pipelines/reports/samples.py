@@ -1,0 +1,123 @@
+"""The part of a run's page that shows one sample: its map, its group sizes and its records."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.fields import RowParser
+from neardistinct.pipelines.reports import page
+from neardistinct.pipelines.reports.axes import Axis
+from neardistinct.pipelines.reports.charts import PLOT_WIDTH, Chart
+from neardistinct.pipelines.reports.page import Content, Table, tag
+from neardistinct.sketches.compiled import Floats
+from neardistinct.transforms.elements import Sampled
+
+_RECORDS_OPEN, _RECORDS_LISTED, _MOST_FIELDS = 12, 200, 24
+_SCATTER_HEIGHT = 400
+
+
+def sample_section(sample: Sequence[Sampled], config: Config) -> Iterator[Content]:
+    records = [m.record if isinstance(m.record, Mapping) else {"record": m.record} for m in sample]
+    names = list(dict.fromkeys(name for record in records for name in record))[:_MOST_FIELDS]
+    rows = [[page.cell(record.get(name)) for name in names] for record in records]
+    titles, is_numeric = [page.cell(name) for name in names], [False] * len(names)
+    sizes = [member.size for member in sample if member.size is not None]
+    if sizes:
+        rows = [[f"{size:,}", *row] for size, row in zip(sizes, rows, strict=True)]
+        titles, is_numeric = ["group size", *titles], [True, *is_numeric]
+
+    if (points := _plane_points(records, config)) is not None:
+        tips = ["\n".join(f"{t}: {c[:60]}" for t, c in zip(titles[:6], row, strict=False)) for row in rows]
+        yield tag("h3", "Where they are"), _scatter(points, tips, config)
+    yield tag("h3", "Group sizes")
+    yield (
+        _size_chart(sizes)
+        if sizes
+        else page.note("Sliding windows and the last-seen method do not know them.")
+    )
+    yield tag("h3", "Records"), page.table(Table(titles, rows[:_RECORDS_OPEN], is_numeric))
+    if more := rows[_RECORDS_OPEN:_RECORDS_LISTED]:
+        rest = "; the results have the rest" if len(rows) > _RECORDS_LISTED else ""
+        yield tag(
+            "details",
+            tag("summary", f"{len(more):,} more{rest}"),
+            page.table(Table(titles, more, is_numeric)),
+        )
+
+
+def _plane_points(records: list[Any], config: Config) -> Floats | None:
+    """The records' points, read as the job read them, or None unless they have two coordinates."""
+    if config.embed or config.metric in ("jaccard", "hamming") or len(config.columns) > 2:
+        return None
+    parser = RowParser(config.columns, config.metric, 2, decimal=config.decimal)
+    points = _parsed(parser, records)
+    if config.decimal is None:
+        # The job found each file's decimal mark by itself.
+        for mark in ".,":
+            points = np.where(
+                np.isnan(points), _parsed(dataclasses.replace(parser, decimal=mark), records), points
+            )
+    return points if np.isfinite(points).all() else None
+
+
+def _parsed(parser: RowParser, records: list[Any]) -> Floats:
+    points = parser.points(records, {})
+    if isinstance(points, np.ndarray):
+        return points
+    return np.array(
+        [point if point and len(point) == 2 else [None] * 2 for point in points.to_pylist()], float
+    )
+
+
+def _scatter(points: Floats, tips: Sequence[str], config: Config) -> Content:
+    """Both axes have one scale, so that distances look as they are."""
+    columns = [page.cell(name, 40) for name in config.columns]
+    titles = columns if len(columns) == 2 else [f"{columns[0]}[{index}]" for index in (0, 1)]
+    xs, ys = points.T
+    is_map, stretch = config.metric == "haversine", 1.0
+    if is_map:
+        xs, ys = (ys + 180) % 360 - 180, xs
+        if np.ptp(xs % 360) < min(180, np.ptp(xs)):
+            # Across the date line.
+            xs %= 360
+        stretch = 1 / max(0.2, math.cos(math.radians((ys.min() + ys.max()) / 2)))
+    x_middle, y_middle = (float(values.min() + values.max()) / 2 for values in (xs, ys))
+    per_pixel = max(
+        np.ptp(xs) / stretch / PLOT_WIDTH, np.ptp(ys) / _SCATTER_HEIGHT, 1e-12 * abs(points).max()
+    )
+    y_reach = 0.53 * _SCATTER_HEIGHT * (float(per_pixel) or 1.0)
+    x_reach = y_reach * stretch * PLOT_WIDTH / _SCATTER_HEIGHT
+    if is_map and x_reach > 150:
+        x = Axis("longitude", -180, 180, [(tick, f"{tick}°") for tick in range(-180, 181, 60)])
+        y = Axis("latitude", -90, 90, [(tick, f"{tick}°") for tick in range(-90, 91, 30)])
+        xs = (xs + 180) % 360 - 180
+    else:
+        x_title, y_title, unit = ("longitude", "latitude", "°") if is_map else (*titles, "")
+        x = Axis.linear(x_title, x_middle - x_reach, x_middle + x_reach, unit=unit)
+        y = Axis.linear(y_title, y_middle - y_reach, y_middle + y_reach, unit=unit)
+        if is_map:
+            x = dataclasses.replace(x, ticks=[(at, f"{math.remainder(at, 360):.9g}°") for at, _ in x.ticks])
+            y = dataclasses.replace(y, ticks=[(at, text) for at, text in y.ticks if abs(at) <= 90])
+    chart = Chart(x, y, _SCATTER_HEIGHT)
+    chart.dots(zip(xs.tolist(), ys.tolist(), tips, strict=True), 4.0 if len(tips) < 300 else 2.2)
+    return chart.svg()
+
+
+def _size_chart(sizes: Sequence[int]) -> Content:
+    """The bars are 1, 2, 3 to 4, 5 to 8, and so on."""
+    counts = collections.Counter((size - 1).bit_length() for size in sizes)
+    bars = max(6, max(counts) + 1)
+    names = [f"{2 ** (bar - 1) + 1:,} to {2**bar:,}" if bar > 1 else f"{bar + 1}" for bar in range(bars)]
+    ticks = [(bar + 0.5, names[bar]) for bar in range(0, bars, 1 if bars <= 10 else bars // 4)]
+    chart = Chart(
+        Axis("rows in the group", 0, bars, ticks), Axis.from_zero("sampled groups", max(counts.values())), 150
+    )
+    for bar, count in sorted(counts.items()):
+        chart.bar(bar + 0.15, bar + 0.85, count, f"size {names[bar]}: {count:,} of {len(sizes):,} groups")
+    summary = f"Median {np.median(sizes):,.10g}, mean {np.mean(sizes):,.1f}, largest {max(sizes):,} rows."
+    return chart.svg(), page.note(summary)
