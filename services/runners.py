@@ -10,7 +10,9 @@ from services.server import HOST, Server, free_port, installed, java, wait_for
 
 def prism_flags() -> list[str]:
     """Beam's flags for a job on Prism. Beam starts the binary and stops it when Python exits."""
-    return ["--runner=PrismRunner", f"--prism_location={installed('prism') / 'prism'}"]
+    # Without the experiment, Prism splits a slow bundle that holds timers, and they fire twice.
+    location = installed("prism") / "prism"
+    return ["--runner=PrismRunner", f"--prism_location={location}", "--experiments=prism_disable_sdf_split"]
 
 
 class Flink(Server):

@@ -1,11 +1,13 @@
 """Stays with a running job until it fails or the user stops it, and ends it cleanly."""
 
+import io
 import logging
 import queue
 import signal
 import sys
 import threading
 from contextlib import suppress
+from typing import TextIO
 
 import apache_beam as beam
 import grpc
@@ -22,7 +24,7 @@ from neardistinct.transforms.elements import METRICS_NAMESPACE
 # What ends a job on this machine even if the runner would try again.
 _HOPELESS = (UserError, BrokenPipeError)
 # Python warns of the options that only a job server knows. Misspelt ones have been refused.
-_CHATTER = ("unparseable arg", "really starting service")
+_CHATTER = ("unparseable arg", "really starting service", "waiting for grpc channel")
 
 
 def quieten_beam() -> None:
@@ -85,6 +87,8 @@ def _wait_for_failure(job: PipelineResult, failures: "queue.SimpleQueue[BaseExce
         failures.put(UserError(f"The job has ended in the state {job.wait_until_finish()}."))
     except grpc.RpcError:
         failures.put(UserError("The runner's job server has gone away. Its log says why."))
+    except RuntimeError as error:
+        failures.put(UserError(str(error)))
     except Exception as error:
         failures.put(error)
 
@@ -92,7 +96,20 @@ def _wait_for_failure(job: PipelineResult, failures: "queue.SimpleQueue[BaseExce
 def _hush() -> None:
     """Each of Beam's threads reports a traceback when its runner goes."""
     logging.disable()
-    threading.excepthook = lambda _: None
+    sys.stderr = _MainThreadOnly(sys.stderr)
+
+
+class _MainThreadOnly(io.TextIOBase):
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return (
+            self._stream.write(text) if threading.current_thread() is threading.main_thread() else len(text)
+        )
+
+    def flush(self) -> None:
+        self._stream.flush()
 
 
 def _summary(job: PipelineResult) -> str:

@@ -16,7 +16,7 @@ from neardistinct.pipelines.streams import lines
 from neardistinct.pipelines.streams.brokers import Line, Topic
 from neardistinct.pipelines.streams.following import follow, quieten_beam
 from neardistinct.pipelines.streams.messages import ParseMessages, Rows, pubsub_path
-from neardistinct.pipelines.streams.runners import FLINK_OPTIONS, flink_flags, is_dataflow, streaming_options
+from neardistinct.pipelines.streams.runners import FLINK_OPTIONS, completed, is_dataflow
 from neardistinct.pipelines.streams.sinks import STDERR, STDOUT, Destination, WriteOutput
 from neardistinct.pipelines.streams.sources import ReadTopic
 from neardistinct.pipelines.terminal import say
@@ -29,13 +29,14 @@ def run(config: Config) -> None:
     quieten_beam()
     # A mistake in the address matters more than a missing runner, so it is reported first.
     topic = Topic.at(config.input[0], config.kafka)
-    if not config.beam.get("dry_run"):
+    is_dry_run = "dry_run" in config.beam
+    if not is_dry_run:
         topic.check(for_reading=True)
         _check_destinations(config)
     pipeline = build(config)
     if is_dataflow(pipeline):
         pipeline.run()
-        say("The job is with Dataflow, and runs until it is stopped there.")
+        say("The job can be built." if is_dry_run else "The job is with Dataflow, until it is stopped there.")
         return
     if config.output_format == "table":
         Destination(config.output or STDOUT).write([("", lines.table_heading(config))])
@@ -116,7 +117,7 @@ def _options(config: Config) -> PipelineOptions:
     others = {name: value for name, value in config.beam.items() if name not in FLINK_OPTIONS}
     runner = "PortableRunner" if "job_endpoint" in others else "PrismRunner"
     checked = pipeline_options(dataclasses.replace(config, beam=others), {"runner": runner}, FLINK_OPTIONS)
-    return streaming_options([*checked._flags, *flink_flags(for_flink)])
+    return completed(checked, for_flink)
 
 
 def _check_destinations(config: Config) -> None:

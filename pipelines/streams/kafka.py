@@ -44,6 +44,7 @@ _LOG = logging.getLogger(__name__)
 _ADDRESS = re.compile(r"kafka://((?:[\w.\-\[\]:]+:\d{1,5},?)+)/([\w.\-]{1,249})", re.ASCII)
 _POLL_MESSAGES = 10_000
 _POLL_SECONDS = 0.05
+_REFUSAL_SECONDS = 3.0
 _SURVEY_EVERY = 2 * SECOND
 _LONGEST_OUTAGE_AT_END = 300 * SECOND
 _LARGEST_MESSAGE = 1_000_000
@@ -54,6 +55,8 @@ _CONSUMER_DEFAULTS = {
     # The client insists on a group. Nothing is committed to this one.
     "group.id": "neardistinct-no-group",
     "auto.offset.reset": "earliest",
+    # With warnings, which tell of messages that were deleted before they were read.
+    "log_level": "4",
     # A question to the broker waits behind a fetch, and a full queue must not pause a replay.
     "fetch.wait.max.ms": "100",
     "fetch.queue.backoff.ms": "10",
@@ -93,23 +96,30 @@ class KafkaTopic(Topic):
         return has_checkpoints and "group.id" in self.settings
 
     def check(self, *, for_reading: bool) -> None:
-        errors: list[KafkaError] = []
-        with closing(self.consumer(error_cb=errors.append, log_level=0)) as consumer:
-            try:
-                topics = consumer.list_topics(timeout=CHECK_SECONDS).topics
-            except KafkaException as failure:
-                consumer.poll(0)
-                cause = next((e for e in errors if e.code() != KafkaError._ALL_BROKERS_DOWN), failure.args[0])
-                reason = secrets.redact(cause.str(), self.settings)
-                raise UserError(
-                    f"Cannot connect to Kafka at {self.brokers}: {reason}. "
-                    "Check the address and the `kafka` settings."
-                ) from None
+        topics = self._visible_topics()
         if self.name not in topics:
             raise UserError(
                 f"Kafka at {self.brokers} has no topic {self.name} that this user may see. "
                 f"Create it, or check the name.{suggestion(self.name, topics)}"
             )
+
+    def _visible_topics(self) -> list[str]:
+        errors: list[KafkaError] = []
+        with closing(self.consumer(error_cb=errors.append, log_level=0)) as consumer:
+            # A refusal needs no long wait, but a slow network does.
+            for seconds in (_REFUSAL_SECONDS, CHECK_SECONDS):
+                try:
+                    return list(consumer.list_topics(timeout=seconds).topics)
+                except KafkaException as failure:
+                    consumer.poll(0)
+                    errors.append(failure.args[0])
+                if any(error.code() == KafkaError._ALL_BROKERS_DOWN for error in errors):
+                    break
+        cause = next(error for error in errors if error.code() != KafkaError._ALL_BROKERS_DOWN)
+        raise UserError(
+            f"Cannot connect to Kafka at {self.brokers}: {secrets.redact(cause.str(), self.settings)}. "
+            "Check the address and the `kafka` settings."
+        )
 
     def consumer(self, **extra: Any) -> Consumer:
         return self.client(Consumer, _CONSUMER_DEFAULTS, **_CONSUMER_FIXED, **extra)

@@ -58,13 +58,13 @@ class ParseMessages(beam.PTransform[Any, Any]):
         self._parser = fields
 
     def expand(self, messages: beam.PCollection[Any]) -> Any:
-        return read_rows(messages, _ParseFn(self._parser))
+        return read_rows(messages, _ParseFn(self._parser), SourceBatch)
 
 
-def read_rows(inputs: beam.PCollection[Any], reader: beam.DoFn) -> Rows:
+def read_rows(inputs: beam.PCollection[Any], reader: beam.DoFn, batch_type: type[SourceBatch]) -> Rows:
     """Applies a DoFn that yields what `outputs` does."""
     tagged = inputs | "Read" >> beam.ParDo(reader).with_outputs(_REJECTED, main="batches")
-    tagged.batches.element_type, tagged[_REJECTED].element_type = SourceBatch, DeadLetter
+    tagged.batches.element_type, tagged[_REJECTED].element_type = batch_type, DeadLetter
     return Rows(tagged.batches, tagged[_REJECTED])
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import apache_beam as beam
 import grpc
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import DebugOptions, PipelineOptions
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
 from neardistinct.pipelines import values
@@ -18,6 +18,8 @@ from neardistinct.pipelines.errors import UserError, shorten
 from neardistinct.pipelines.streams.brokers import CHECK_SECONDS
 
 _PRISM_PACKAGE = "github.com/apache/beam/sdks/v2/go/cmd/prism@v2.78.0"
+# Or Prism splits a slow bundle that holds timers, and they fire twice.
+_PRISM_EXPERIMENT = "prism_disable_sdf_split"
 _DIRECT = ("", "direct", "switchingdirect")
 
 # Only Flink's job server knows these. A switch, given bare, turns its default round.
@@ -79,21 +81,26 @@ def streaming_options(flags: Sequence[str] | None = None) -> PipelineOptions:
 
     DirectRunner, or no runner, becomes Prism. Raises ValueError for a runner that would give wrong windows.
     """
-    flags = PipelineOptions(flags)._flags
-    given = PipelineOptions(flags).get_all_options(drop_default=True, retain_unknown_options=True)
+    return completed(PipelineOptions(flags), {})
+
+
+def completed(options: PipelineOptions, for_flink: Mapping[str, Any]) -> PipelineOptions:
+    """Adds what a stream needs to options that were made from flags. `for_flink` overrides our defaults."""
+    given = options.get_all_options(drop_default=True, retain_unknown_options=True)
     needed: list[str] = ["--streaming"]
     name = _short_name(given.get("runner") or "")
     runner = _identify("prism" if name in _DIRECT else name, given.get("job_endpoint"))
     if runner is Runner.FLINK:
-        needed += flink_flags({name: value for name, value in _FLINK_DEFAULTS.items() if name not in given})
+        defaults = {name: value for name, value in _FLINK_DEFAULTS.items() if name not in given}
+        needed += _flink_flags({**defaults, **for_flink})
     elif runner is Runner.PRISM:
-        needed.append("--runner=PrismRunner")
+        needed += ["--runner=PrismRunner", f"--experiments={_PRISM_EXPERIMENT}"]
         if not (given.keys() & {"prism_location", "prism_beam_version_override", "job_endpoint"}):
             needed.append(f"--prism_location={_find_prism()}")
-    return PipelineOptions([*flags, *needed])
+    return PipelineOptions([*options._flags, *needed])
 
 
-def flink_flags(settings: Mapping[str, Any]) -> list[str]:
+def _flink_flags(settings: Mapping[str, Any]) -> list[str]:
     flags = []
     for name, value in settings.items():
         if name not in _FLINK_SWITCH_DEFAULTS:
@@ -118,6 +125,12 @@ def check_runner(pipeline: beam.Pipeline) -> Runner:
     runner = _identify(_short_name(type(pipeline.runner).__name__), given["job_endpoint"])
     if not given["streaming"]:
         raise UserError("An endless stream needs --streaming. Take the options from streaming_options().")
+    if runner is Runner.PRISM and not pipeline.options.view_as(DebugOptions).lookup_experiment(
+        _PRISM_EXPERIMENT
+    ):
+        raise UserError(
+            f"On Prism a stream needs --experiments={_PRISM_EXPERIMENT}. streaming_options() sets it."
+        )
     if runner is Runner.FLINK:
         interval = str(given.get("checkpointing_interval"))
         if not (interval.isdecimal() and int(interval) and given.get("finish_bundle_before_checkpointing")):

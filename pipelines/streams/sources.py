@@ -20,11 +20,12 @@ from apache_beam.utils.shared import Shared
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 
 from neardistinct.pipelines.errors import UserError
-from neardistinct.pipelines.fields import RowParser
+from neardistinct.pipelines.fields import Parsed, RowParser
 from neardistinct.pipelines.streams.brokers import Feed, Receipt, Topic
 from neardistinct.pipelines.streams.messages import outputs, read_rows
 from neardistinct.pipelines.streams.runners import Runner, check_runner
 from neardistinct.pipelines.streams.watermarks import NEVER
+from neardistinct.transforms.elements import SourceBatch, StreamBatch
 
 IDLE_TIMEOUT = 10.0
 
@@ -80,7 +81,7 @@ class ReadTopic(beam.PTransform[Any, Any]):
             follow = _CheckpointedFollowFn if has_checkpoints else _FollowFn
             reader = follow(self._source, topic.confirms(has_checkpoints=has_checkpoints))
         topic.check(for_reading=True)
-        rows = read_rows(begin | beam.Impulse(), reader)
+        rows = read_rows(begin | beam.Impulse(), reader, SourceBatch if self._stop_at_end else StreamBatch)
         for part in rows:
             part.is_bounded = self._stop_at_end
         return rows
@@ -201,11 +202,12 @@ class _FollowFn(beam.DoFn):
         feed = self._open.take(self._source, tracker.current_restriction())
         turn_ends = time.monotonic() + _TURN_SECONDS
         # Rows are stamped with the watermark that the runner knows, so that it never drops one.
-        stamp = _watermark(feed)
+        stamp, known = _watermark(feed), feed.watermark.value
         try:
             while blocks := feed.poll():
-                for parsed in blocks:
-                    yield from outputs(parsed, stamp)
+                for batch, rejected in blocks:
+                    marked = batch and StreamBatch(**vars(batch), watermark=known)
+                    yield from outputs(Parsed(marked, rejected), stamp)
                 if time.monotonic() > turn_ends:
                     break
         except BaseException:

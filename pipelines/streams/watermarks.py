@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-SECOND = 1_000_000
-NEVER = -(1 << 62)
+from neardistinct.sketches import times as time_units
+
+SECOND, NEVER = time_units.MICROS, time_units.NEVER
 
 # The median of this many rows is a partition's time, so that no few rows can drag it ahead.
 _WITNESSES = 9

@@ -1,0 +1,255 @@
+"""Kafka on Flink: rows a second beside two peers, the delay of results, and state over a long run.
+
+    python -m benchmarks.streaming [speed] [live] [keys]
+
+Each job has a fresh Flink, and runs in a process of its own, which is also its Python worker. Linux only.
+"""
+
+import argparse
+import json
+import multiprocessing
+import re
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.stats import ApproximateUnique
+from apache_beam.transforms.window import SlidingWindows, TimestampedValue
+from confluent_kafka import Producer
+
+from benchmarks.measure import print_table
+from neardistinct.pipelines.streams import ReadTopic, json_fields, streaming_options
+from neardistinct.transforms import SlidingDistinct
+from neardistinct.transforms.elements import SourceBatch
+from services import Flink, Kafka, wait_for
+
+STEPS_PER_WINDOW = 12
+PARTITIONS = 3
+GROUPS = 100_000
+CAPACITY = 4096
+ROWS_PER_STEP = 50_000
+LIVE_ROWS_PER_SECOND = 10_000
+LIVE_DELAY = 0.5
+OLD = 1_600_000_020
+MEGABYTE = 1e6
+
+Count = Callable[[Any, Path], None]
+
+
+@dataclass
+class Job:
+    """A running job. Its log has a line for each batch that was read and for each result."""
+
+    flink: Flink
+    pid: int
+    log: Path
+
+    def notes(self, kind: str) -> list[tuple[float, float]]:
+        """The wall time and the value of each."""
+        lines = map(str.split, self.log.read_text().split("\n")[:-1])
+        return [(float(at), float(value)) for name, at, value in lines if name == kind]
+
+    def worker_bytes(self) -> int:
+        return int(re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) * 1024
+
+    def live_heap_bytes(self) -> int:
+        command = ["jmap", "-histo:live", str(self.flink.process.pid)]
+        return int(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
+
+    def checkpoint_bytes(self) -> int:
+        return sum(file.stat().st_size for file in self.flink.checkpoint().iterdir())
+
+
+def note(log: Path, kind: str, value: float) -> None:
+    with log.open("a") as file:
+        file.write(f"{kind} {time.time()} {value}\n")
+
+
+def only_read(batches: Any, log: Path) -> None:
+    """The pipeline is the reading and the note of each batch, which all three have."""
+
+
+def ours(batches: Any, log: Path, step: float = 60, family: Any = SlidingDistinct.Globally) -> None:
+    count = family(1.0, dim=2, size=STEPS_PER_WINDOW * step, every=step, capacity=CAPACITY)
+    _ = batches | count | beam.Map(lambda result: note(log, "result", float(result.window_end)))
+
+
+def approximate_unique(batches: Any, log: Path) -> None:
+    def rows(batch: SourceBatch) -> Iterator[Any]:
+        assert batch.times is not None
+        for point, micros in zip(batch.points.tolist(), batch.times.tolist(), strict=True):
+            yield TimestampedValue((0, tuple(point)), micros / 1e6)
+
+    _ = (
+        batches
+        | beam.FlatMap(rows).with_output_types(tuple[int, tuple[float, float]])
+        | beam.WindowInto(SlidingWindows(STEPS_PER_WINDOW * 60, 60))
+        # Globally cannot be used in windows.
+        | ApproximateUnique.PerKey(size=CAPACITY)
+        | beam.Map(lambda _, window=beam.DoFn.WindowParam: note(log, "result", float(window.end)))
+    )
+
+
+def run_pipeline(
+    count: Count, address: str, flags: list[str], log: Path, key: str | None, delay: float
+) -> None:
+    fields = json_fields(["x", "y"], time="time", time_format="ms", key=key)
+    with beam.Pipeline(options=streaming_options(flags)) as pipeline:
+        batches = (pipeline | ReadTopic(address, fields, max_delay=delay)).batches
+        _ = batches | beam.Map(lambda batch: note(log, "read", len(batch.points)))
+        count(batches, log)
+
+
+@contextmanager
+def started(count: Count, address: str, key: str | None = None, delay: float = 0) -> Iterator[Job]:
+    with tempfile.TemporaryDirectory() as folder, Flink(Path(folder)) as flink:
+        log = Path(folder) / "notes"
+        log.touch()
+        arguments = (count, address, [*flink.flags, "--parallelism=1"], log, key, delay)
+        process = multiprocessing.get_context("spawn").Process(target=run_pipeline, args=arguments)
+        process.start()
+        try:
+            yield Job(flink, process.pid or 0, log)
+        finally:
+            process.kill()
+
+
+def messages(times: Any, rng: np.random.Generator, keys: int = 1) -> list[bytes]:
+    """Noisy copies of GROUPS points that lie 10 alpha apart."""
+    groups = rng.integers(GROUPS, size=len(times))
+    points = np.c_[divmod(groups, 300)] * 10 + rng.uniform(-0.3, 0.3, (len(times), 2))
+    columns = (
+        np.round(times * 1000).astype(int).tolist(),
+        points.round(4).tolist(),
+        (groups % keys).tolist(),
+    )
+    return [
+        json.dumps({"time": millis, "x": x, "y": y, "key": f"k{key}"}).encode()
+        for millis, (x, y), key in zip(*columns, strict=True)
+    ]
+
+
+def fill(kafka: Kafka, steps: int, rows_per_step: int, keys: int = 1) -> str:
+    """A topic of old rows, and a few after them that close the last step."""
+    topic, rng = f"rows-{time.time_ns()}", np.random.default_rng(0)
+    address = kafka.create(topic, PARTITIONS)
+    for step in range(steps + 1):
+        rows = rows_per_step if step < steps else 10 * PARTITIONS
+        payloads = messages(OLD + 60 * step + np.linspace(0, 59, rows), rng, keys)
+        for partition in range(PARTITIONS):
+            kafka.send(topic, payloads[partition::PARTITIONS], partition=partition)
+    return address
+
+
+def replay_seconds(job: Job, steps: int, rows: int, has_results: bool = True) -> float:
+    """From the first batch to the result of the last step, or to the last batch if there are no results."""
+
+    def is_over() -> bool:
+        time.sleep(1)
+        if has_results:
+            return any(end >= OLD + 60 * steps for _, end in job.notes("result"))
+        return sum(size for _, size in job.notes("read")) >= rows
+
+    wait_for(is_over, "the replay", 1800)
+    return job.notes("result" if has_results else "read")[-1][0] - job.notes("read")[0][0]
+
+
+def speed(kafka: Kafka, arguments: argparse.Namespace) -> None:
+    steps = arguments.rows // ROWS_PER_STEP
+    # The peer would need an hour for the whole topic.
+    few_steps = max(1, steps // 40)
+    whole, part = fill(kafka, steps, ROWS_PER_STEP), fill(kafka, few_steps, ROWS_PER_STEP)
+    # Compiles the kernels, if this installation has not yet.
+    with started(ours, part) as job:
+        replay_seconds(job, few_steps, few_steps * ROWS_PER_STEP)
+    rates = {}
+    for name, count, address, length in [
+        ("Read and parse only", only_read, whole, steps),
+        ("`SlidingDistinct`", ours, whole, steps),
+        ("`SlidingWindows` + `ApproximateUnique`", approximate_unique, part, few_steps),
+    ]:
+        with started(count, address) as job:
+            rows = length * ROWS_PER_STEP
+            rates[name] = rows, rows / replay_seconds(job, length, rows, count is not only_read)
+    our_rate = rates["`SlidingDistinct`"][1]
+    print_table(
+        ["Pipeline", "Rows", "Rows a second", "`SlidingDistinct` beside it"],
+        (
+            [name, f"{rows:,}", f"{rate:,.0f}", f"{our_rate / rate:.2f}x"]
+            for name, (rows, rate) in rates.items()
+        ),
+    )
+
+
+def live(kafka: Kafka, arguments: argparse.Namespace) -> None:
+    address, rng = kafka.create("live", PARTITIONS), np.random.default_rng(0)
+    producer = Producer(kafka.client_settings | {"sticky.partitioning.linger.ms": 0})
+    with started(partial(ours, step=1), address, delay=LIVE_DELAY) as job, ThreadPoolExecutor(1) as aside:
+
+        def feed(is_over: Callable[[], Any]) -> None:
+            sent_until = time.time()
+            while not is_over():
+                time.sleep(0.05)
+                times = np.arange(sent_until, sent_until := time.time(), 1 / LIVE_ROWS_PER_SECOND)
+                for payload in messages(times, rng):
+                    producer.produce("live", payload)
+
+        def sizes() -> list[str]:
+            measured = (job.checkpoint_bytes(), job.worker_bytes(), job.live_heap_bytes())
+            return [f"{size / MEGABYTE:.2f} MB" for size in measured]
+
+        feed(lambda: job.notes("result"))
+        start, rows, delays = time.time(), [], []
+        for seconds in (arguments.seconds, 10 * arguments.seconds):
+            feed(lambda: time.time() > start + seconds)  # noqa: B023
+            delays = [at - end for at, end in job.notes("result") if end > start + arguments.seconds]
+            measuring = aside.submit(sizes)
+            feed(measuring.done)
+            rows.append([f"{seconds} s", *measuring.result()])
+    print_table(["After", "Checkpoint", "Python worker", "Flink's live heap"], rows)
+    print_table(
+        ["Windows", f"Delay from a window's end, with --max-delay {LIVE_DELAY}s: median", "99th percentile"],
+        [[len(delays), *(f"{delay:.2f} s" for delay in np.percentile(delays, [50, 99]))]],
+    )
+
+
+def keys(kafka: Kafka, arguments: argparse.Namespace) -> None:
+    steps, rows_per_step = STEPS_PER_WINDOW + 2, 10 * arguments.keys
+    address = fill(kafka, steps, rows_per_step, arguments.keys)
+    with started(partial(ours, family=SlidingDistinct.PerKey), address, "key") as job:
+        wait_for(
+            lambda: time.sleep(1) or len(job.notes("result")) >= steps * arguments.keys * 0.99, "all", 1800
+        )
+        seconds = replay_seconds(job, steps, steps * rows_per_step)
+        results, size = len(job.notes("result")), job.checkpoint_bytes() / arguments.keys
+    figures = (arguments.keys, steps * rows_per_step / seconds, results / seconds, size)
+    print_table(
+        ["Keys", "Rows a second", "Results a second", "Checkpoint bytes a key"],
+        [[f"{figure:,.0f}" for figure in figures]],
+    )
+
+
+def main() -> None:
+    parts = {"speed": speed, "live": live, "keys": keys}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--rows", type=int, default=6_000_000, help="of the topic that `speed` replays")
+    parser.add_argument("--seconds", type=int, default=30, help="a tenth of the `live` run")
+    parser.add_argument("--keys", type=int, default=1000)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:
+        for name in arguments.parts:
+            parts[name](kafka, arguments)
+
+
+if __name__ == "__main__":
+    main()
