@@ -1,4 +1,4 @@
-"""`neardistinct calibrate`: reads the files three times, in this process, and says what it found."""
+"""`neardistinct calibrate`: reads the files a few times, in this process, and says what it found."""
 
 import dataclasses
 import tempfile
@@ -36,7 +36,7 @@ _TEXT_WIDTH, _CELL_WIDTH, _TABLE_WIDTH, _BAR_WIDTH = 100, 70, 130, 24
 
 def run(config: Config) -> None:
     if config.reads_topic:
-        raise UserError("calibrate takes files, which it reads three times. Save messages as JSON Lines.")
+        raise UserError("calibrate takes files, which it reads several times. Save messages as JSON Lines.")
     # A job's file may name these, and they play no part here.
     files = FileInput.open(dataclasses.replace(config, key=None, time=None))
     storage.check_destinations(files.paths, [config.report], None)
@@ -89,7 +89,7 @@ class _ValidRows:
                 yield found
                 if time.monotonic() - self._last_progress > _PROGRESS_SECONDS:
                     self._last_progress = time.monotonic()
-                    say(f"Pass {self._passes} of 3: {valid:,} rows so far.")
+                    say(f"Pass {self._passes} of at most 4: {valid:,} rows so far.")
         self.summary = output.summary(valid + rejected, rejected) + example
         if rejected > self._files.config.max_rejected * (valid + rejected):
             raise UserError(f"Too many rows were rejected to calibrate. {self.summary}")

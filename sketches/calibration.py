@@ -1,7 +1,8 @@
-"""Helps to choose alpha and the method, in three passes and in memory that does not grow with the input.
+"""Helps to choose alpha and the method, in memory that does not grow with the input.
 
 A plain sample of a large file holds almost none of its rows' duplicates. So the first pass draws a
-sample, the second compares it with every row, and the third tries out the alpha that this suggests.
+sample, and the second compares it with every row. A third checks any gaps that this shows for chains,
+and the last tries out the alpha suggested.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ import numpy as np
 from neardistinct.sketches import calibration_gaps as gaps
 from neardistinct.sketches.calibration_results import Calibration, Gap, LabelFit, Rung, Trial
 from neardistinct.sketches.calibration_survey import Chunk, Survey, draw_probes
-from neardistinct.sketches.calibration_trial import try_alpha
+from neardistinct.sketches.calibration_trial import chained_shares, try_alpha
 from neardistinct.sketches.compiled import Floats, Integers
 from neardistinct.sketches.engines import new_space
 from neardistinct.sketches.hashing import HASH_RANGE, hash_blobs
@@ -29,6 +30,7 @@ Batch = tuple[Any, Any, Any]
 _DEFAULT_SAMPLE, _MAX_SAMPLE = 2048, 16_384
 _CHUNK_ROWS = 1024
 _LABELS_KEPT = 65_536
+_MOST_CHAINED_IN_GAP = 0.2
 # Valid for every metric. It stands in until the data has suggested one.
 _ANY_ALPHA = 0.5
 
@@ -72,7 +74,7 @@ def calibrate_batches(
     """`calibrate` for input of any size.
 
     Args:
-        read: Is called three times, and gives the same (points, records, labels) batches each time.
+        read: Is called up to four times, and gives the same (points, records, labels) batches each time.
             Records and labels may be None.
     """
     settings = Settings(_ANY_ALPHA if alpha is None else alpha, metric, "last-seen", seed=seed).checked()
@@ -88,16 +90,13 @@ def calibrate_batches(
 
     alphas, sizes = survey.alphas, survey.ball_sizes()
     counts = probes.population * (1 / sizes).mean(axis=0)
-    chosen, stretches = _gaps(survey, sizes, counts, settings.metric_name)
+    chosen, stretches = _gaps(source, survey, sizes, counts)
     fit = None if probes.labels is None else _fit_labels(survey, sizes, label_hashes, chosen)
     if alpha is not None or fit:
         rung = int(np.searchsorted(alphas, fit.alpha if fit and alpha is None else settings.alpha))
     else:
         rung = chosen.best if chosen else max(1, int(np.argmax(counts <= 0.75 * counts[0])))
     trial, examples = try_alpha(source.chunks(), space, survey, rung)
-    if chosen and chosen.low <= rung <= chosen.high and trial.chained > 0.5:
-        # The count is also level between the steps of an evenly spaced track.
-        chosen, stretches = None, []
 
     def as_gap(stretch: gaps.Stretch) -> Gap:
         low, best, high = alphas[list(stretch)].tolist()
@@ -182,11 +181,15 @@ def _smallest(kept: Integers, hashes: Integers) -> Integers:
 
 
 def _gaps(
-    survey: Survey, sizes: Integers, counts: Floats, metric: str
+    source: _Input, survey: Survey, sizes: Integers, counts: Floats
 ) -> tuple[gaps.Stretch | None, list[gaps.Stretch]]:
     """The gap to suggest, if any, and all that were found."""
     alphas, population, nearest = survey.alphas, survey.probes.population, survey.nearest_rungs()
-    if found := gaps.find_gaps(alphas, sizes, population, metric):
+    if found := gaps.find_gaps(alphas, sizes, population, source.space.settings.metric_name):
+        # The count is also level between the steps of an evenly spaced track.
+        shares = chained_shares(source.chunks(), source.space, survey, [gap.best for gap in found])
+        found = [gap for gap, share in zip(found, shares, strict=True) if share <= _MOST_CHAINED_IN_GAP]
+    if found:
         return gaps.choose_gap(found, counts, population), found
     after_copies = gaps.gap_after_copies(alphas, survey.tallies[:, 0] > 0, nearest, survey.lowest_rung)
     if not after_copies:

@@ -1,4 +1,4 @@
-"""The last pass of `calibrate`: real sketches at one alpha, example pairs, and a search for chains."""
+"""The last passes of `calibrate`: real sketches at one alpha, example pairs, and a search for chains."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -23,6 +23,8 @@ _CAPACITIES = {"grid": 65_536, "last-seen": 4096}
 _FIRST_ROWS_PER_PROBE = 4
 
 RowPair = tuple[int, int]
+# For each probe, a few rows just within alpha of it, and a few just beyond.
+Sides = list[tuple[list[int], list[int]]]
 
 
 def try_alpha(
@@ -33,12 +35,9 @@ def try_alpha(
     # Witnesses by probe, from those closest to alpha on.
     within, beyond = survey.witnesses[:, rung::-1], survey.witnesses[:, rung + 1 :]
     wanted_pairs = [_closest_pairs(survey, within), _closest_pairs(survey, beyond), _nearest_pairs(survey)]
-    sides = [
-        (_first_witnesses(inner), _first_witnesses(outer))
-        for inner, outer in zip(within[:_CHAIN_PROBES], beyond, strict=False)
-    ]
+    sides = _sides(survey, rung)
     shown = {row for pairs in wanted_pairs for pair in pairs for row in pair}
-    found = _FoundRows(space, shown.union(*(inner + outer for inner, outer in sides)), shown)
+    found = _FoundRows(space, shown | _rows_of(sides), shown)
     sketches = _sketches(space.settings, alpha)
     first_points, first_rows = [], _FIRST_ROWS_PER_PROBE * len(survey.features)
     for chunk in chunks:
@@ -57,11 +56,20 @@ def try_alpha(
     inside, outside, examples = (
         tuple(sorted(map(found.pair, pairs), key=lambda pair: pair.distance)) for pairs in wanted_pairs
     )
-    chained = float(np.mean([found.is_chain(inner, outer, alpha) for inner, outer in sides]))
+    chained = found.chained_share(sides, alpha)
     needs_greedy = chained >= CHAINED_SHARE and "grid" not in sketches
     exact = _exact_counts(space, np.concatenate(first_points), alpha) if needs_greedy else None
     counts = {method: sketch.estimate() for method, sketch in sketches.items()}
     return Trial(alpha, inside, outside, counts, chained, exact), examples
+
+
+def chained_shares(chunks: Iterable[Chunk], space: Space, survey: Survey, rungs: list[int]) -> list[float]:
+    """For each rung, the share of probes that are seen to be in a chain at its alpha."""
+    sides = {rung: _sides(survey, rung) for rung in rungs}
+    found = _FoundRows(space, set().union(*map(_rows_of, sides.values())), set())
+    for chunk in chunks:
+        found.look_in(chunk)
+    return [found.chained_share(sides[rung], float(survey.alphas[rung])) for rung in rungs]
 
 
 class _FoundRows:
@@ -94,7 +102,10 @@ class _FoundRows:
         same_label = self._labels[left] == self._labels[right] if self._labels else None
         return Pair(distance, self._records[left], self._records[right], same_label)
 
-    def is_chain(self, inner: list[int], outer: list[int], alpha: float) -> bool:
+    def chained_share(self, sides: Sides, alpha: float) -> float:
+        return sum(self._is_chain(inner, outer, alpha) for inner, outer in sides) / len(sides)
+
+    def _is_chain(self, inner: list[int], outer: list[int], alpha: float) -> bool:
         """Whether some of a probe's neighbours, `inner`, have other neighbours than it has."""
         if not inner:
             return False
@@ -105,9 +116,15 @@ class _FoundRows:
         return bool(not is_close[:, : len(inner)].all() or is_close[:, len(inner) :].any())
 
 
-def _first_witnesses(witnesses: Integers) -> list[int]:
-    rows: list[int] = witnesses[witnesses >= 0][:_WITNESSES_EACH_SIDE].tolist()
-    return rows
+def _sides(survey: Survey, rung: int) -> Sides:
+    def first(witnesses: Integers) -> list[int]:
+        return [int(row) for row in witnesses[witnesses >= 0][:_WITNESSES_EACH_SIDE]]
+
+    return [(first(own[rung::-1]), first(own[rung + 1 :])) for own in survey.witnesses[:_CHAIN_PROBES]]
+
+
+def _rows_of(sides: Sides) -> set[int]:
+    return {row for inner, outer in sides for row in inner + outer}
 
 
 def _closest_pairs(survey: Survey, witnesses: Integers) -> list[RowPair]:
