@@ -26,7 +26,7 @@ GROUP = np.dtype(
         ("source", np.int64),
     ]
 )
-SLOT = np.dtype([("cell", np.int64), ("head", np.int32), ("count", np.int32)])
+SLOT = np.dtype([("cell", np.int64), ("last", np.int32), ("count", np.int32)])
 LINK = np.dtype([("group", np.int32), ("next", np.int32)])
 ARRIVAL = np.dtype([(name, np.int64) for name in ("row", "group", "order", "member_rank")])
 COUNTERS = np.dtype(
@@ -45,7 +45,7 @@ _LINKS_THAT_FIT_THE_CACHE = 8192
 class Store(NamedTuple):
     """The groups, their shown points, and an index of each under every cell within alpha of its anchor.
 
-    `slots` is an open-addressing table from a cell's hash to its chain of `links`. `occupied` is a
+    `slots` is an open-addressing table from a cell's hash to its ring of `links`. `occupied` is a
     max-heap of the lowest hashes of cells that hold a row, and `counted` marks their slots.
     """
 
@@ -119,15 +119,16 @@ def _copy_row(source: Floats, row: int, target: Floats, target_row: int) -> None
 
 @inlined
 def _find_group(store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int) -> int:
-    link = store.slots[slot]["head"]
-    while link != NONE:
+    """Returns the oldest live group of a cell whose anchor is within alpha, as a greedy pass would."""
+    link = store.slots[slot]["last"]
+    for _ in range(store.slots[slot]["count"]):
+        link = store.links[link]["next"]
         group: int = store.links[link]["group"]
         if squared_distance(store.anchors, group, features, row) <= rules.squared_radius:
             entry = store.groups[group]
             # Dead groups stay in place until the table is compacted.
             if entry["reach"] < cutoff and entry["order"] > rules.expiry:
                 return group
-        link = store.links[link]["next"]
     return NONE
 
 
@@ -146,10 +147,13 @@ def _link(store: Store, group: int, adjacent: int, cell_limit: int) -> None:
     store.groups[group]["links"] = max(adjacent, 1)
     for index in range(max(adjacent, 1)):
         cell = mix(store.keys[index]) if adjacent else _EVERYWHERE
-        slot, link = store.slots[_slot_of(store.slots, cell)], store.links[counters["links"]]
-        link["group"], link["next"] = group, slot["head"]
-        slot["count"] = 1 if slot["cell"] == NONE else slot["count"] + 1
-        slot["cell"], slot["head"] = cell, counters["links"]
+        slot, new = store.slots[_slot_of(store.slots, cell)], counters["links"]
+        link = store.links[new]
+        link["group"], link["next"] = group, new
+        if slot["count"] > 0:
+            last = store.links[slot["last"]]
+            link["next"], last["next"] = last["next"], new
+        slot["cell"], slot["last"], slot["count"] = cell, new, max(slot["count"], 0) + 1
         counters["links"] += 1
         counters["full_cells"] += slot["count"] == cell_limit + 1
 

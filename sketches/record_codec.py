@@ -124,12 +124,12 @@ def _restore(items: list[Any]) -> Any:
 
 
 def _restore_named_tuple(module: str, name: str, fields: list[str], *values: Any) -> Any:
-    """Gives the user's own class if this process has loaded it, and a dict otherwise."""
+    """Gives the user's own class if this process has loaded it, and otherwise what a `beam.Row` gives."""
     as_dict = dict(zip(fields, values, strict=True))
     kind = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     if isinstance(kind, type) and issubclass(kind, tuple) and getattr(kind, "_fields", None) == tuple(fields):
         return tuple.__new__(kind, values)
-    return as_dict
+    return _decoders[b"row"](as_dict)
 
 
 def _array_parts(array: Any) -> list[Any]:

@@ -106,12 +106,12 @@ class _ClockFn(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(TICK),
     ) -> None:
         watermark, stride = _read(reading)
-        if timestamp.micros < watermark:
-            return
-        # While no rows come, look again at doubling intervals. An even beat would never end with the input.
-        stride = min(2 * stride, MAX_TIME) if tag == _QUIET else self._step
-        watermark = min(timestamp.micros, MAX_TIME)
-        reading.write(storage.seal(storage.STATE_MAGIC, {"watermark": watermark, "stride": stride}))
+        if timestamp.micros >= watermark:
+            # While no rows come, look again at growing intervals: an even beat would outlast the input.
+            growth = 2 if stride < 64 * self._step else 64
+            stride = min(growth * stride, MAX_TIME) if tag == _QUIET else self._step
+            watermark = min(timestamp.micros, MAX_TIME)
+            reading.write(storage.seal(storage.STATE_MAGIC, {"watermark": watermark, "stride": stride}))
         if watermark + stride < END_OF_INPUT:
             timer.set(timer_time(watermark + stride), dynamic_timer_tag=_QUIET)
 

@@ -19,7 +19,7 @@ from neardistinct.transforms.timelines import Timeline, Whole
 
 
 class BacklogFn(beam.CombineFn):
-    """Combines a key's blocks into one backlog."""
+    """Combines a key's blocks into the bytes of one backlog."""
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
@@ -39,7 +39,7 @@ class BacklogFn(beam.CombineFn):
         return merged
 
     def extract_output(self, backlog: Backlog) -> Any:
-        return backlog
+        return self.get_accumulator_coder().encode(backlog)
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return BacklogCoder(self._timeline)

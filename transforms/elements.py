@@ -1,14 +1,19 @@
 """The elements that go into and come out of the transforms."""
 
+# Beam's schemas do not understand `X | None`.
+# ruff: noqa: UP045
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Optional
 
 import apache_beam as beam
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
 from apache_beam.utils.timestamp import Timestamp
+
+from neardistinct.transforms.spelling import json_text, rfc3339
 
 METRICS_NAMESPACE = "neardistinct"
 
@@ -17,7 +22,23 @@ class Sampled(NamedTuple):
     """One sampled group: a member's record, and the group's row count where it is known."""
 
     record: Any
-    size: int | None
+    size: Optional[int]
+
+
+class FlatResult(NamedTuple):
+    """A `Result` in plain column types. Times are RFC 3339. Lists, and keys other than text, are JSON."""
+
+    key: Optional[str]
+    window_start: Optional[str]
+    window_end: Optional[str]
+    estimate: float
+    lower: float
+    upper: float
+    exact: bool
+    warnings: str
+    sample: str
+    last_row: Optional[int]
+    sketch: Optional[bytes]
 
 
 class Result(NamedTuple):
@@ -38,16 +59,32 @@ class Result(NamedTuple):
     """
 
     key: Any
-    window_start: Timestamp | None
-    window_end: Timestamp | None
+    window_start: Optional[Timestamp]
+    window_end: Optional[Timestamp]
     estimate: float
     lower: float
     upper: float
     exact: bool
     warnings: Sequence[str]
     sample: Sequence[Sampled]
-    last_row: int | None = None
-    sketch: bytes | None = None
+    last_row: Optional[int] = None
+    sketch: Optional[bytes] = None
+
+    def flat(self) -> FlatResult:
+        """For sinks such as Parquet, which have no column type for just any key or record."""
+        return FlatResult(
+            self.key if self.key is None or isinstance(self.key, str) else json_text(self.key),
+            rfc3339(self.window_start),
+            rfc3339(self.window_end),
+            self.estimate,
+            self.lower,
+            self.upper,
+            self.exact,
+            json_text(self.warnings),
+            json_text(self.sample),
+            self.last_row,
+            self.sketch,
+        )
 
 
 class DeadLetter(NamedTuple):
@@ -62,8 +99,8 @@ class DeadLetter(NamedTuple):
 
     record: Any
     reason: str
-    origin: str | None = None
-    position: int | None = None
+    origin: Optional[str] = None
+    position: Optional[int] = None
 
 
 class Outputs(NamedTuple):
@@ -111,5 +148,5 @@ class StreamBatch(SourceBatch):
     watermark: int
 
 
-for _row_type in (Sampled, Result, DeadLetter):
+for _row_type in (Sampled, FlatResult, Result, DeadLetter):
     beam.coders.registry.register_coder(_row_type, beam.coders.RowCoder)

@@ -8,7 +8,7 @@ import apache_beam as beam
 from neardistinct.sketches import record_codec
 from neardistinct.transforms.backlog import Backlog, Steps, can_fold
 from neardistinct.transforms.blocks import Block
-from neardistinct.transforms.combiners import BacklogFn, WholeFn
+from neardistinct.transforms.combiners import BacklogCoder, BacklogFn, WholeFn
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import in_window
 from neardistinct.transforms.stateful import stamped
@@ -34,12 +34,12 @@ def replay(blocks: Any, timeline: Timeline, delay: int) -> Any:
     steps = timeline.steps if isinstance(timeline, TimeWindows) and timeline.settings.span is None else None
     split = beam.FlatMapTuple(lambda key, block: _parts(key, block, steps))
     parts = blocks | "Part" >> split.with_output_types(tuple[_Part, Block])
+    coder = BacklogCoder(timeline)
     if can_fold(timeline.settings):
-        backlogs = parts | "Combine" >> beam.CombinePerKey(BacklogFn(timeline))
-    else:
-        gather = beam.MapTuple(lambda part, group: (part, _gathered(group, timeline)))
-        backlogs = parts | "Group" >> beam.GroupByKey() | "Gather" >> gather
-    return backlogs | "Count" >> beam.FlatMapTuple(lambda part, rows: _results(part, rows, timeline, delay))
+        count = beam.FlatMapTuple(lambda part, saved: _results(part, coder.decode(saved), timeline, delay))
+        return parts | "Combine" >> beam.CombinePerKey(BacklogFn(timeline)) | "Count" >> count
+    count = beam.FlatMapTuple(lambda part, group: _results(part, _gathered(group, timeline), timeline, delay))
+    return parts | "Group" >> beam.GroupByKey() | "Count" >> count
 
 
 def _parts(key: bytes, block: Block, steps: Steps | None) -> Iterator[Any]:

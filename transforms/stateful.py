@@ -30,7 +30,7 @@ _NOT_DUE = 2 * MAX_TIME
 # The backlog is read and rewritten once this many times its limit of raw rows has been added.
 _TIDY_FACTOR = 8
 _MOST_LEAPS = 12
-# Sets the timer's earliest firing apart from the leaps and the drain.
+# The timer's tags, besides the numbered leaps.
 _NEXT, _DRAIN = "", "drain"
 
 
@@ -67,7 +67,10 @@ class _Cursor:
     @classmethod
     def from_fields(cls, fields: storage.Fields) -> Self:
         numbers = (fields.integer(field.name, NEVER, _NOT_DUE) for field in dataclasses.fields(cls)[1:])
-        return cls(fields.get("windows", str), *numbers)
+        cursor = cls(fields.get("windows", str), *numbers)
+        if not (cursor.closed < cursor.due <= END_OF_INPUT or cursor.due == _NOT_DUE):
+            raise storage.damaged("a step is due at a time that cannot come")
+        return cursor
 
 
 class TimelineFn(beam.DoFn):
@@ -117,7 +120,11 @@ class TimelineFn(beam.DoFn):
     ) -> Iterator[Any]:
         timeline, cursor = self._timeline, self._read_cursor(cursor_state)
         until = min(timestamp.micros - self._delay, END_OF_INPUT)
-        if cursor.due == _NOT_DUE or until <= cursor.closed or (until < cursor.due and tag != _DRAIN):
+        if cursor.due == _NOT_DUE:
+            return
+        if until <= cursor.closed or (until < cursor.due and tag != _DRAIN):
+            # A runner may take this firing for that of the timer which has replaced it.
+            timer.set(timer_time(cursor.due + self._delay), dynamic_timer_tag=_NEXT)
             return
         if tag != _DRAIN and until < END_OF_INPUT:
             until = self._steps.start(until)
@@ -180,7 +187,7 @@ class TimelineFn(beam.DoFn):
 
     def _read_progress(self, state: Any) -> Progress:
         saved = state.read()
-        return Progress() if saved is None else Progress.from_fields(_unseal(saved), self._timeline.settings)
+        return Progress() if saved is None else self._timeline.load(_unseal(saved))
 
     def _read_backlog(self, state: Any) -> Backlog:
         backlog = self._timeline.new_backlog()

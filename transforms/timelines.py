@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,12 +55,6 @@ class Progress:
             "last_step": self.last_step,
         }
 
-    @classmethod
-    def from_fields(cls, fields: storage.Fields, settings: Settings) -> Self:
-        sketch = fields.optional("sketch", bytes)
-        times = (fields.integer(name, NEVER, 2 * MAX_TIME) for name in ("closed", "first_step", "last_step"))
-        return cls(None if sketch is None else load_engine(sketch, settings), *times)
-
 
 @dataclass(frozen=True)
 class Timeline(ABC):
@@ -85,6 +79,14 @@ class Timeline(ABC):
 
     def new_backlog(self) -> Backlog:
         return Backlog(self.settings, self.steps)
+
+    def load(self, fields: storage.Fields) -> Progress:
+        sketch = fields.optional("sketch", bytes)
+        times = (fields.integer(name, NEVER, MAX_TIME) for name in ("closed", "first_step", "last_step"))
+        progress = Progress(None if sketch is None else load_engine(sketch, self.settings), *times)
+        if progress.closed < self.steps.start(progress.last_step - 1):
+            raise storage.damaged("it holds rows of a step that has not begun")
+        return progress
 
     def advance(self, progress: Progress, backlog: Backlog, until: int) -> Iterator[Due]:
         """Counts the backlog's rows before a time, and yields the results that are due by then."""

@@ -1,0 +1,65 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from neardistinct.sketches.storage import FORMAT_VERSION
+from neardistinct.transforms.clock import _ClockFn
+from tests.golden import cases
+from tests.transforms.support import OneKey, ValueCell
+
+VERSIONS = [cases.FOLDER / f"v{version}" for version in range(1, FORMAT_VERSION + 1)]
+
+pytestmark = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+
+
+def saved(path):
+    return path.read_bytes(), json.loads(path.with_suffix(".answers.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", cases.KINDS)
+def test_a_saved_sketch_gives_the_same_answers(folder, name):
+    data, answers = saved(folder / f"{name}.sketch")
+
+    assert cases.sketch_answers(name, data) == answers
+
+
+@pytest.mark.parametrize("name", cases.TRANSFORMS)
+def test_saved_state_gives_the_same_results(folder, name):
+    data, answers = saved(folder / f"state-{name}.state")
+
+    assert cases.state_answers(name, json.loads(data)) == answers
+
+
+def test_a_saved_accumulator_gives_the_same_result(folder):
+    data, answer = saved(folder / "combiner.accumulator")
+
+    assert cases.combiner_answer(data) == answer
+
+
+def test_a_saved_clock_shows_the_same_time(folder):
+    data, answer = saved(folder / "clock.reading")
+    parcel = ([(b"", cases.block("fixed", 0, 1))], [])
+
+    [(_, block)] = _ClockFn(1).process((0, parcel), ValueCell([data]), OneKey(cases.TRANSFORMS["fixed"]))
+
+    assert block.watermark == answer["watermark"]
+
+
+def test_the_same_rows_give_the_same_bytes_under_any_hash_seed(folder):
+    code = "from tests.golden import cases; print([cases._saved_sketch(name).hex() for name in cases.KINDS])"
+    printed = {
+        subprocess.check_output(
+            [sys.executable, "-c", code],
+            cwd=folder.parents[2],
+            env=os.environ | {"PYTHONHASHSEED": seed},
+            text=True,
+        )
+        for seed in ("1", "2")
+    }
+
+    assert len(printed) == 1
+    if folder == VERSIONS[-1]:
+        assert printed == {f"{[(folder / f'{name}.sketch').read_bytes().hex() for name in cases.KINDS]}\n"}

@@ -1,0 +1,46 @@
+"""How times and records are written as text."""
+
+from typing import Any
+
+import numpy as np
+import orjson
+from apache_beam.utils.timestamp import Timestamp
+
+_JSON_OPTIONS = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS | orjson.OPT_UTC_Z
+
+
+def rfc3339(time: Timestamp | None) -> str | None:
+    if time is None:
+        return None
+    return f"{np.datetime64(time.micros, 'us')}".rstrip("0").removesuffix(".") + "Z"
+
+
+def json_text(value: Any) -> str:
+    """Writes any record as JSON. What JSON has no value for becomes text."""
+    try:
+        return orjson.dumps(value, default=_plain, option=_JSON_OPTIONS).decode()
+    except orjson.JSONEncodeError:
+        return orjson.dumps(_tamed(value), default=_plain, option=_JSON_OPTIONS).decode()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    if isinstance(value, Timestamp):
+        return rfc3339(value)
+    return value.hex() if isinstance(value, bytes) else str(value)
+
+
+def _tamed(value: Any) -> Any:
+    """Spells out what orjson refuses: integers past 64 bits, broken Unicode, and odd keys."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {str(_tamed(name)): _tamed(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_tamed(item) for item in value]
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    return hex(value) if isinstance(value, int) and not -(1 << 63) <= value < 1 << 64 else value
