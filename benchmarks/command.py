@@ -1,12 +1,13 @@
 """The command's speed and memory, start-up included: python -m benchmarks.command [PART ...]"""
 
 import argparse
+import itertools
 import json
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -92,26 +93,32 @@ def speed(bench: Bench) -> None:
             "speed",
         ],
         (
-            [name, f"{run.estimate:,.0f}", f"{run.seconds:.2f}", _megabytes(run), _times(peer, run)]
+            [
+                name,
+                f"{run.estimate:,.0f}",
+                f"{run.seconds:.2f}",
+                _megabytes(run),
+                f"{peer.seconds / run.seconds:.1f}x",
+            ]
             for name, run in runs.items()
         ),
     )
 
 
 def workers(bench: Bench) -> None:
-    def row(suffix: str, scale: int) -> list[str]:
-        path = bench.file(suffix, scale)
-        one, two = (bench.ours(path, "--direct_num_workers", count) for count in "12")
-        return [
-            suffix,
-            f"{bench.rows * scale:,}",
-            f"{one.seconds:.2f}",
-            f"{two.seconds:.2f}",
-            _times(one, two),
-        ]
+    def rows(suffix: str) -> Iterator[list[str]]:
+        seconds = {
+            f"{bench.rows * scale:,}": np.array(
+                [bench.ours(bench.file(suffix, scale), "--direct_num_workers", n).seconds for n in "12"]
+            )
+            for scale in (1, 10)
+        }
+        usual, tenfold = seconds.values()
+        for name, (one, two) in (seconds | {"the difference: no start-up": tenfold - usual}).items():
+            yield [suffix, name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}x"]
 
-    rows = (row(suffix, scale) for suffix in ("csv", "parquet") for scale in (1, 10))
-    print_table(["format", "rows", "one worker, s", "two workers, s", "speed"], rows)
+    titles = ["format", "rows", "one worker, s", "two workers, s", "speed"]
+    print_table(titles, itertools.chain(rows("csv"), rows("parquet")))
 
 
 def memory(bench: Bench) -> None:
@@ -130,10 +137,6 @@ def memory(bench: Bench) -> None:
 
 def _megabytes(run: Run) -> str:
     return f"{run.peak_bytes / 1e6:.0f}"
-
-
-def _times(reference: Run, run: Run) -> str:
-    return f"{reference.seconds / run.seconds:.2f}x"
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 Nothing reaches its destination before the pipeline has finished, so a failed run leaves no results.
 """
 
-import collections
 import contextlib
 import dataclasses
 import tempfile
@@ -23,14 +22,13 @@ from neardistinct.pipelines.counting import counting_transform
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.files.source import FileInput, ReadFiles
 from neardistinct.pipelines.spool import Entry, Spool, merged
+from neardistinct.pipelines.tally import Tally, batch_entry, rejected_entry, unread_entry
 from neardistinct.pipelines.terminal import say
 from neardistinct.sketches import DistinctSketch
-from neardistinct.transforms.elements import DeadLetter, Result, SourceBatch
+from neardistinct.transforms.elements import Result
 
 PROGRESS_SECONDS = 5.0
 _NOTES_SHOWN = 10
-_REASONS_SHOWN = 3
-_REASONS_COUNTED = 1000
 
 
 class _Scratch:
@@ -64,13 +62,13 @@ def run(config: Config) -> None:
 
     with _scratch_folder(options) as folder:
         scratch = _Scratch(folder)
-        with _progress(scratch.batches), runner.running(options) as pipeline:
+        with _progress(scratch), runner.running(options) as pipeline:
             rows = pipeline | "Read" >> read
             counted = rows.batches | "Count" >> count
-            _ = rows.batches | "Tally" >> scratch.batches.write(_batch_entry)
+            _ = rows.batches | "Tally" >> scratch.batches.write(batch_entry)
             _ = counted.results | "Results" >> scratch.results.write(_result_entry)
-            _ = rows.rejected | "Unread" >> scratch.rejected.write(_unread_entry)
-            _ = counted.rejected | "Rejected" >> scratch.rejected.write(_rejected_entry)
+            _ = rows.rejected | "Unread" >> scratch.rejected.write(unread_entry)
+            _ = counted.rejected | "Rejected" >> scratch.rejected.write(rejected_entry)
             if not config.reads_topic:
                 _ = rows.notes | "Notes" >> scratch.notes.write(tuple)
         _deliver(scratch, config)
@@ -78,7 +76,7 @@ def run(config: Config) -> None:
 
 def _check_destinations(config: Config, inputs: Iterable[str]) -> None:
     addresses = (config.output, config.rejects, config.report)
-    for address in filter(is_topic, addresses):
+    for address in filter(is_topic, filter(None, addresses)):
         from neardistinct.pipelines.streams.job import check_topic
 
         check_topic(address, config)
@@ -86,23 +84,9 @@ def _check_destinations(config: Config, inputs: Iterable[str]) -> None:
     storage.check_destinations(list(inputs), files, config.save_sketches)
 
 
-def _batch_entry(batch: SourceBatch) -> Entry:
-    assert batch.positions is not None
-    return batch.origin or "", int(batch.positions[0]), len(batch.positions)
-
-
 def _result_entry(result: Result) -> Entry:
     end = 0 if result.window_end is None else result.window_end.micros
     return result.key or "", end, result.last_row or 0, output.result_json(result), result.sketch
-
-
-def _rejected_entry(letter: DeadLetter, was_in_a_batch: bool = True) -> Entry:
-    line = output.dead_letter_json(letter)
-    return letter.origin or "", letter.position or 0, letter.reason, was_in_a_batch, line
-
-
-def _unread_entry(letter: DeadLetter) -> Entry:
-    return _rejected_entry(letter, was_in_a_batch=False)
 
 
 @contextlib.contextmanager
@@ -126,16 +110,20 @@ def _scratch_folder(options: PipelineOptions) -> Iterator[str]:
 
 
 @contextlib.contextmanager
-def _progress(batches: Spool) -> Iterator[None]:
+def _progress(scratch: _Scratch) -> Iterator[None]:
     started, is_over = time.monotonic(), threading.Event()
 
     def report() -> None:
-        rows, seen = 0, set[str]()
+        tally, seen = Tally(), set[str]()
+
+        def fresh(spool: Spool) -> Iterator[Entry]:
+            for run in set(spool.runs()) - seen:
+                seen.add(run)
+                yield from merged([run])
+
         while not is_over.wait(PROGRESS_SECONDS):
-            for fresh in set(batches.runs()) - seen:
-                rows += sum(size for *_, size in merged([fresh]))
-                seen.add(fresh)
-            say(f"{time.monotonic() - started:,.0f} s: {rows:,} rows read so far.")
+            tally.add(fresh(scratch.batches), fresh(scratch.rejected))
+            say(f"{time.monotonic() - started:,.0f} s so far: {output.summary(tally.read, tally.rejected)}")
 
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()
@@ -150,10 +138,12 @@ def _deliver(scratch: _Scratch, config: Config) -> None:
     _warn([text for (text,) in scratch.notes])
     if config.rejects:
         _send((("", line) for *_, line in scratch.rejected), config.rejects, config)
-    reasons = _Reasons(scratch.rejected)
-    read = sum(size for *_, size in scratch.batches) + reasons.unread
-    summary = "\n".join([output.summary(read, reasons.total), *reasons.lines(config)])
-    if reasons.total > config.max_rejected * read:
+    tally = Tally()
+    tally.add(scratch.batches, scratch.rejected)
+    summary = "\n".join([output.summary(tally.read, tally.rejected), *tally.commonest_reasons()])
+    if tally.rejected and not config.rejects:
+        summary += "\n  --rejects PATH saves them all."
+    if tally.rejected > config.max_rejected * tally.read:
         raise UserError(
             f"Too many rows were rejected to give a result. {summary}\n"
             f"To count the others all the same, give --max-rejected 1."
@@ -199,30 +189,3 @@ def _warn(notes: list[str]) -> None:
         say(f"warning: {note}")
     if len(notes) > _NOTES_SHOWN:
         say(f"warning: and {len(notes) - _NOTES_SHOWN:,} more.")
-
-
-class _Reasons:
-    """Counts the rejected rows by kind of reason, which is its text up to the row's own value.
-
-    Attributes:
-        unread: How many of them the source rejected, so that they were in no batch.
-    """
-
-    def __init__(self, rejected: Spool) -> None:
-        self.total = self.unread = 0
-        self._counts = collections.Counter[str]()
-        self._examples: dict[str, str] = {}
-        for origin, position, reason, was_in_a_batch, _ in rejected:
-            self.total += 1
-            self.unread += not was_in_a_batch
-            kind = reason.partition(": ")[0]
-            if kind not in self._examples and len(self._examples) < _REASONS_COUNTED:
-                self._examples[kind] = f"{origin}:{position}: {reason}"
-            if kind in self._examples:
-                self._counts[kind] += 1
-
-    def lines(self, config: Config) -> Iterator[str]:
-        for kind, count in self._counts.most_common(_REASONS_SHOWN):
-            yield f"  {count:,} like {self._examples[kind]}"
-        if self.total and not config.rejects:
-            yield "  --rejects PATH saves them all."

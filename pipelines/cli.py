@@ -3,8 +3,10 @@
 import argparse
 import atexit
 import gc
+import io
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -28,9 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command, and returns its exit status. With no `arguments` it takes the process's own."""
     if arguments is None:
         arguments = sys.argv[1:]
-        # The collector would spend a fifth of a short run on the objects of Beam's and Numba's modules.
-        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)
+        _set_up_process()
     try:
         command, flags, others = _parse(arguments)
         _import_beam()
@@ -46,6 +46,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     return 0
+
+
+def _set_up_process() -> None:
+    # The collector would spend a fifth of a short run on the objects of Beam's and Numba's modules.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    # So that scratch and half-written files are removed.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
 
 
 def _start(command: str, config: Config) -> None:

@@ -4,15 +4,15 @@ import functools
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from neardistinct.pipelines.errors import UserError, shorten, suggestion
 
-Records = pa.Table | Sequence[dict[str, Any]]
-Column = pa.Array | list[Any]
+Records: TypeAlias = pa.Table | Sequence[dict[str, Any]]
+Column: TypeAlias = pa.Array | list[Any]
 
 _LISTED_NAMES = 30
 
@@ -63,11 +63,10 @@ def path(name: str) -> tuple[str | int, ...]:
 
 
 def _table_column(table: pa.Table, name: str) -> Column:
-    names = table.column_names
-    first, *rest = (name,) if matches(name, names) else path(name)
-    places = matches(str(first), names)
+    first, *rest = (name,) if _places(table, name) else path(name)
+    places = _places(table, str(first))
     if not places:
-        raise no_such_column(name, names)
+        raise no_such_column(name, table.column_names)
     if len(places) > 1:
         raise UserError(f"Several columns are named {shorten(first)}. Choose one by its position.")
     values = table.column(places[0])
@@ -80,6 +79,11 @@ def _table_column(table: pa.Table, name: str) -> Column:
     if rest:
         return [functools.reduce(_step, rest, value) for value in values.to_pylist()]
     return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+
+
+def _places(table: pa.Table, name: str) -> list[int]:
+    # Arrow's look-up comes first, or a point of many columns would take quadratic time.
+    return table.schema.get_all_field_indices(name) or matches(name, table.column_names)
 
 
 def _field(record: dict[str, Any], name: str) -> Any:

@@ -50,7 +50,7 @@ class RowParser:
     @classmethod
     def from_config(cls, config: Config) -> Self:
         """Raises UserError where the columns cannot make a point of the config's metric."""
-        _check_columns(config.columns, config.metric)
+        _check_columns(config.columns, config.metric, config.dim)
         return cls(
             config.columns,
             config.metric,
@@ -145,13 +145,13 @@ def _composed(keys: pa.Array) -> pa.Array:
     return pa.array(names, pa.string()).take(encoded.indices)
 
 
-def _check_columns(columns: Sequence[str], metric: str) -> None:
+def _check_columns(columns: Sequence[str], metric: str, dim: int | None) -> None:
     if metric == "hamming" and len(columns) > 1:
         raise UserError("--metric hamming takes one column of hashes.")
     if metric != "haversine":
         return
-    if len(columns) > 2:
-        raise UserError("--metric haversine takes two columns: latitude, then longitude.")
+    if len(columns) > 2 or dim not in (None, 2):
+        raise UserError("--metric haversine takes latitude, then longitude: two columns, or one list of two.")
     if (
         len(columns) == 2
         and _is_named(columns[0], "lon|lng|long|longitude")

@@ -93,8 +93,11 @@ def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
     try:
         pipeline.run().wait_until_finish()
     except Exception as error:
-        # From another process, only the text of a traceback arrives.
-        if found := _WORKERS_USER_ERROR.findall("".join(traceback.format_exception_only(error))):
+        # Beam wraps what a worker raises, and from another process only its text arrives.
+        text = "".join(traceback.format_exception_only(error))
+        if KeyboardInterrupt.__name__ in text:
+            raise KeyboardInterrupt from None
+        if found := _WORKERS_USER_ERROR.findall(text):
             raise UserError(found[-1]) from None
         raise
     finally:
@@ -105,7 +108,9 @@ def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
 def _is_worth_logging(record: logging.LogRecord) -> bool:
     text = f"{record.getMessage()} {record.exc_info}"
     # Beam warns that threads gain nothing. Ours do: Arrow and the kernels release the GIL.
-    return UserError.__name__ not in text and "instead of `in_memory`" not in text
+    return not any(
+        word in text for word in (UserError.__name__, KeyboardInterrupt.__name__, "of `in_memory`")
+    )
 
 
 def is_beam_option(name: str) -> bool:

@@ -20,7 +20,7 @@ from apache_beam.io.filesystems import FileSystems
 from neardistinct.pipelines import storage
 
 # What to sort by (text and numbers), then whatever else MessagePack can hold.
-Entry = Sequence[Any]
+Entry = tuple[Any, ...]
 
 _RUN_BYTES = 4 << 20
 _RUN_SECONDS = 2.0

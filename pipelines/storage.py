@@ -19,7 +19,15 @@ from apache_beam.io.filesystems import FileSystems
 
 from neardistinct.pipelines.errors import UserError, suggestion
 
-_READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+_READ_ERRORS = (
+    OSError,
+    EOFError,
+    UnicodeDecodeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+)
 
 
 def is_local(path: str) -> bool:
@@ -34,6 +42,8 @@ def find_files(patterns: Sequence[str]) -> list[str]:
         if not paths:
             raise UserError(f"No file matches {pattern}.{_similar_file(pattern)}")
         for path in sorted(paths, key=_natural_order):
+            if path.encode(errors="replace").decode() != path:
+                raise UserError(f"The name of {path} is not valid Unicode. Rename the file.")
             found.setdefault(_identity(path), path)
     return list(found.values())
 

@@ -10,6 +10,7 @@ import dateutil.parser
 import numpy as np
 import numpy.typing as npt
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from neardistinct.pipelines import cells
 from neardistinct.pipelines.columns import Column
@@ -55,6 +56,10 @@ class TimeReader:
     def read(self, column: Column, name: str, problems: cells.Problems) -> Micros:
         array = cells.as_array(column)
         micros = self._read_whole(array)
+        if micros is None and cells.is_text(array.type):
+            # A few cells such as "" or "NULL" should not send all the others down the slow path.
+            text = cells.texts(array)
+            micros = self._read_whole(pc.if_else(pc.match_substring_regex(text, "[0-9]"), text, None))
         if micros is None:
             micros = self._read_each(cells.texts(array), name, problems)
         is_bad = (micros < _EARLIEST) | (micros > _LATEST)

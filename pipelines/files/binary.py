@@ -11,6 +11,7 @@ import numpy as np
 import numpy.lib.format as npy
 import numpy.typing as npt
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from neardistinct.pipelines import storage
@@ -23,6 +24,7 @@ NPY_COLUMN = "values"
 _NPY_HEADER_BYTES = 1 << 16
 _BATCH_BYTES = 4 << 20
 _BATCH_ROWS = 1 << 16
+_LEAST_VALUE_BYTES, _INDEX_BYTES = 8, 3
 
 
 def _batch_rows(row_bytes: float) -> int:
@@ -51,22 +53,40 @@ class ParquetReader:
     def read(self, span: Span) -> Iterator[Found]:
         position = span.position
         with storage.reading(self.path) as stream:
-            # The buffer keeps a large row group from being read whole.
-            file = pq.ParquetFile(
-                stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-            )
-            for index in range(file.num_row_groups)[span.start : span.stop]:
-                rows = _batch_rows(_row_bytes(file.metadata.row_group(index)))
-                for batch in file.iter_batches(rows, [index], use_threads=False):
+            metadata = pq.read_metadata(stream)
+            for index in range(metadata.num_row_groups)[span.start : span.stop]:
+                for batch in _read_row_group(stream, metadata, index):
                     yield Rows(pa.Table.from_batches([batch]), np.arange(position, position + len(batch)))
                     position += len(batch)
 
 
-def _row_bytes(group: pq.RowGroupMetaData) -> float:
-    """A row's size in memory. Repeated values take little room in the file, so they are counted too."""
-    chunks = [group.column(index) for index in range(group.num_columns)]
-    size: int = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
-    return size / max(int(group.num_rows), 1)
+def _read_row_group(stream: IO[bytes], metadata: pq.FileMetaData, index: int) -> Iterator[pa.RecordBatch]:
+    group = metadata.row_group(index)
+    chunks = [group.column(place) for place in range(group.num_columns)]
+    repeated = [chunk.path_in_schema for chunk in chunks if _is_repeated_text(chunk)]
+    size = sum(max(chunk.total_uncompressed_size, _LEAST_VALUE_BYTES * chunk.num_values) for chunk in chunks)
+    # The buffer keeps a large row group from being read whole.
+    options = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
+    file = pq.ParquetFile(stream, metadata=metadata, read_dictionary=repeated, **options)
+    for batch in file.iter_batches(_batch_rows(size / max(group.num_rows, 1)), [index], use_threads=False):
+        # Or damaged text would fail only once a sample showed it.
+        batch.validate(full=True)
+        step = _batch_rows(sum(map(_longest_repeated, batch.columns)))
+        yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+
+
+def _is_repeated_text(chunk: pq.ColumnChunkMetaData) -> bool:
+    """Whether the rows only point into a dictionary, so that the file's size says nothing of theirs."""
+    if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page or "." in chunk.path_in_schema:
+        return False
+    dictionary_bytes = chunk.data_page_offset - chunk.dictionary_page_offset
+    return bool(chunk.total_compressed_size - dictionary_bytes < _INDEX_BYTES * chunk.num_values)
+
+
+def _longest_repeated(column: pa.Array) -> int:
+    if not pa.types.is_dictionary(column.type) or column.dictionary.type not in (pa.string(), pa.binary()):
+        return 0
+    return pc.max(pc.binary_length(column.dictionary)).as_py() or 0
 
 
 @dataclass(frozen=True)

@@ -136,4 +136,4 @@ def _text_after(tokens: Tokens, width: int) -> npt.NDArray[np.int32]:
     """How many bytes each record has in cells beyond the first `width`."""
     cell_starts = np.frombuffer(tokens.cells.buffers()[1], np.int32)
     ends = tokens.first_cells[1:]
-    return cell_starts[ends] - cell_starts[np.minimum(tokens.first_cells[:-1] + width, ends)]  # type: ignore[no-any-return]
+    return cell_starts[ends] - cell_starts[np.minimum(tokens.first_cells[:-1] + width, ends)]

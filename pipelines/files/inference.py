@@ -252,8 +252,8 @@ def _check_latitude_first(records: Records, parser: RowParser) -> None:
         pairs = points.filter(pc.equal(pc.list_value_length(points), 2))
         points = pairs.flatten().cast(pa.float64(), safe=False).to_numpy(False).reshape(-1, 2)
     latitudes, longitudes = np.abs(points).T
-    only_swapped = np.count_nonzero((latitudes > 90) & (latitudes <= 360) & (longitudes <= 90))
-    only_as_given = np.count_nonzero((latitudes <= 90) & (longitudes > 90) & (longitudes <= 360))
+    only_swapped = int(np.sum((latitudes > 90) & (latitudes <= 360) & (longitudes <= 90)))
+    only_as_given = int(np.sum((latitudes <= 90) & (longitudes > 90) & (longitudes <= 360)))
     # A stray row or two is only rejected.
     if only_swapped > max(10 * only_as_given, len(points) / 100, min(2, len(points) / 2)):
         raise UserError(f"{first} goes beyond ±90 and {second} does not, so they look swapped. {remedy}")

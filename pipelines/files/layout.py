@@ -41,7 +41,7 @@ class _Record(NamedTuple):
     @property
     def filled(self) -> int:
         """The width without empty cells at the end."""
-        return max(place for place, cell in enumerate(self.cells, 1) if cell.strip())
+        return next(place for place in range(len(self.cells), 0, -1) if self.cells[place - 1].strip())
 
     @property
     def as_names(self) -> list[str]:
@@ -84,15 +84,11 @@ def open_delimited(file: TextFile, config: Config) -> tuple[DelimitedReader, lis
     delimiter = config.delimiter or (declared[1].decode() if declared else None)
     if len(head) > MAX_RECORD_BYTES and not re.search(rb"[\r\n]", head[:MAX_RECORD_BYTES]):
         raise UserError(f"{file.path}, line 1: {TOO_LARGE}.")
-    candidates = [delimiter] if delimiter else [NO_DELIMITER, *_DELIMITERS]
+    candidates = [delimiter] if delimiter else _candidates(head)
     readings = [_read(file, head, candidate, config) for candidate in candidates]
-    if (
-        not config.reads_vectors
-        and config.metric != "hamming"
-        and not delimiter
-        and readings[-1].header is None
-    ):
-        readings.pop()
+    if not config.reads_vectors and config.metric != "hamming" and not delimiter:
+        # The spaces in a text do not part columns, unless a header shows that they do.
+        readings = [one for one in readings if one.delimiter != SPACES or one.header is not None]
     reading = max(readings, key=_Reading.merit)
     if not reading.records:
         return DelimitedReader(file, ",", ("1",), None, Span(start, None, 1)), []
@@ -120,6 +116,13 @@ def open_delimited(file: TextFile, config: Config) -> tuple[DelimitedReader, lis
         f"{'a' if header else 'no'} header. If that is wrong, give --delimiter or --header."
     )
     return reader, [Note(note)]
+
+
+def _candidates(head: bytes) -> list[str]:
+    present = {delimiter for delimiter in _DELIMITERS if delimiter.encode() in head}
+    if "\t" in present:
+        present.add(SPACES)
+    return [NO_DELIMITER, *(delimiter for delimiter in _DELIMITERS if delimiter in present)]
 
 
 def _read(file: TextFile, head: bytes, delimiter: str, config: Config) -> _Reading:

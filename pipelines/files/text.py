@@ -2,9 +2,10 @@
 
 import codecs
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import charset_normalizer
 import numpy as np
@@ -25,13 +26,10 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SAMPLE_BYTES = 1 << 14
+_SAMPLE_LINES = 200
 # Windows-1252 leaves five bytes undefined, which Latin-1 has.
 _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-# Turns what cannot be decoded into a byte that is never UTF-8, so that only its record is rejected.
-_MARK_UNDECODABLE = "neardistinct.mark"
-codecs.register_error(_MARK_UNDECODABLE, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
-_AS_WESTERN = "neardistinct.western"
-codecs.register_error(_AS_WESTERN, lambda error: (_WESTERN[error.object[error.start]], error.start + 1))  # type: ignore[attr-defined]
+_MARK_UNDECODABLE, _AS_WESTERN = "neardistinct.mark", "neardistinct.western"
 
 Cut = Callable[[bytes], int]
 
@@ -43,6 +41,19 @@ class Block(NamedTuple):
     start: int
     line: int
     line_breaks: int
+
+
+def _mark_undecodable(error: Any) -> tuple[str, int]:
+    """Leaves a byte that is never UTF-8, so that only its record is rejected."""
+    return "\udcff", error.end
+
+
+def _as_western(error: Any) -> tuple[str, int]:
+    return _WESTERN[error.object[error.start]], error.start + 1
+
+
+codecs.register_error(_MARK_UNDECODABLE, _mark_undecodable)
+codecs.register_error(_AS_WESTERN, _as_western)
 
 
 def after_last_line(data: bytes) -> int:
@@ -165,12 +176,12 @@ class TextFile:
         return self.encoding in (None, "utf-8")
 
 
-def _invalid_lines(data: bytes) -> list[bytes]:
-    return [line for line in data.splitlines() if not is_utf8(line)]
+def _invalid_lines(data: bytes) -> Iterator[bytes]:
+    return itertools.filterfalse(is_utf8, data.splitlines())
 
 
 def _looks_western(data: bytes) -> bool:
-    sample = b"\n".join(_invalid_lines(data))[:_SAMPLE_BYTES]
+    sample = b"\n".join(itertools.islice(_invalid_lines(data), _SAMPLE_LINES))[:_SAMPLE_BYTES]
     return charset_normalizer.from_bytes(sample, cp_isolation=["cp1252", "latin_1"]).best() is not None
 
 
@@ -185,7 +196,7 @@ def _unmarked_encoding(path: str, head: bytes) -> str | None:
     head = head[: after_last_line(head)]
     if is_utf8(head) or _looks_western(head):
         return None
-    invalid = _invalid_lines(head)
+    invalid = list(_invalid_lines(head))
     # A few damaged lines among others that are plainly UTF-8 are only rejected.
     if len(invalid) <= max(1, sum(not line.isascii() for line in head.splitlines()) / 2):
         return None

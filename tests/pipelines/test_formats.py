@@ -1,10 +1,12 @@
 """JSON, Parquet and .npy; compression; and cutting files into spans."""
 
 import bz2
+import collections
 import gzip
 import io
 import json
 import lzma
+import random
 import zipfile
 
 import numpy as np
@@ -19,6 +21,7 @@ from neardistinct.pipelines.files import text
 from neardistinct.pipelines.files.formats import open_reader
 from neardistinct.pipelines.files.rows import Rows
 from neardistinct.sketches.limits import MAX_DIMENSION, MAX_NESTING, MAX_RECORD_BYTES
+from neardistinct.sketches.settings import METRICS
 
 POINTS = [[1.5, 2.0], [3.0, -4.0], [5.0, 6.25]]
 OBJECTS = [{"id": "007", "note": 'é ]}"\\', "at": {"x": x, "y": y}, "v": [x, y]} for x, y in POINTS]
@@ -134,6 +137,23 @@ def test_compression_is_known_by_content(read, how):
         read(compress(CSV * 50)[:-12], "data", columns="x,y")
 
 
+def test_a_long_value_that_parquet_stores_once_comes_in_small_batches(folder):
+    notes = pa.DictionaryArray.from_arrays(np.zeros(2000, np.int32), ["a" * 100_000])
+    pq.write_table(pa.table({"x": range(2000), "note": notes}), "a.parquet", store_schema=False)
+    reader, _ = open_reader("a.parquet", make_config({"input": "a.parquet", "alpha": "1"}))
+    lengths = [len(found.records) for found in reader.read(reader.whole)]
+    assert (sum(lengths), max(lengths) < 100) == (2000, True)
+
+
+def test_repeated_text_in_parquet_serves_as_point_key_and_record(command):
+    rows = [{"text": text, "key": key} for text in ("red apple", "green pear") for key in "ab"] * 500
+    pq.write_table(pa.Table.from_pylist(rows), "a.parquet")
+    job = "run --input a.parquet --columns text --key key --metric jaccard --alpha 0.1 --sample 2"
+    results = command(job, "--format jsonl").results
+    records = [member["record"] for result in results for member in result["sample"]]
+    assert sorted(records, key=str) == sorted(rows[:4], key=str)
+
+
 def test_compressed_parquet(read):
     assert read(gzip.compress(NESTED["parquet"]), "data.parquet.gz", columns="v").points == POINTS
 
@@ -159,6 +179,27 @@ def test_damaged_and_unfit_files_are_refused(read, message, content):
     is_npy = content[:1] == b"\x93"
     with pytest.raises(UserError, match=message):
         read(content, "data", **({} if is_npy else {"columns": "v"}))
+
+
+def test_mangled_files_are_read_or_refused_and_never_crash(read):
+    rng = random.Random(0)
+    samples = [CSV, b"1 2\n3 4\n", npy(np.array(POINTS)), *NESTED.values()]
+    splinters = [*(bytes([byte]) for byte in b'",\n\r \t;\0\xff[]{}#-.'), b"null", b"1e999", b"9" * 30]
+    outcomes = collections.Counter()
+    for _ in range(1500):
+        sample = rng.choice(samples)
+        data = bytearray(sample.encode() if isinstance(sample, str) else sample)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(data) + 1)
+            data[at : at + rng.choice([0, 1, 20])] = rng.choice(splinters)
+        settings = {"metric": rng.choice(METRICS), "columns": rng.choice(["x,y", "v", "1", "1,2", "at.x"])}
+        settings |= {name: rng.choice(["1", "id", "v"]) for name in ("time", "key") if rng.random() < 0.2}
+        try:
+            outcomes["read" if read(bytes(data), "data", **settings).points else "no rows"] += 1
+        except UserError:
+            outcomes["refused"] += 1
+    print(outcomes)
+    assert min(outcomes["read"], outcomes["refused"]) > 100
 
 
 def test_globs_and_folders_give_each_file_once_in_natural_order(folder):

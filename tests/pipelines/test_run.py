@@ -1,8 +1,10 @@
 """`neardistinct run` from end to end, against brute force."""
 
 import csv
+import glob
 import gzip
 import json
+import os
 import re
 import runpy
 import shutil
@@ -14,9 +16,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.io.filesystem import FileMetadata, MatchResult
+from apache_beam.io.localfilesystem import LocalFileSystem
 
 from neardistinct.pipelines import bounded_job, spool
+from neardistinct.pipelines.fields import RowParser
 from neardistinct.pipelines.files import source, text
+from services import NotInstalledError, prism_flags
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 PLACES = CONFIGS / "places.yaml"
@@ -239,9 +245,72 @@ def test_workers_and_runners_agree(command, monkeypatch, flags):
     assert (ended.results, ended.err) == ([expected], "360 rows read, 0 rejected.\n")
 
 
+@pytest.mark.services
+def test_prism_agrees(command, missing):
+    try:
+        flags = prism_flags()
+    except NotInstalledError as error:
+        missing(str(error))
+    job = ("run", CONFIGS / "sliding.yaml", "--capacity 16 --sample 2", JSONL)
+    assert command(*job, *flags).results == command(*job).results
+
+
+class Bucket(LocalFileSystem):
+    """bucket://PATH is the local PATH, which only Beam's file systems can know."""
+
+    @classmethod
+    def scheme(cls):
+        return "bucket"
+
+    def _path_open(self, path, *arguments):
+        return super()._path_open(local(path), *arguments)
+
+    def create(self, path, *arguments):
+        return super().create(local(path), *arguments)
+
+    def match(self, patterns, limits=None):
+        [pattern] = patterns
+        return [
+            MatchResult(pattern, [FileMetadata(f"bucket://{path}", 0) for path in glob.glob(local(pattern))])
+        ]
+
+    def split(self, path):
+        return os.path.split(path)
+
+    def rename(self, sources, targets):
+        super().rename([*map(local, sources)], [*map(local, targets)])
+
+    def delete(self, paths):
+        super().delete([*map(local, paths)])
+
+
+def local(path):
+    return path.removeprefix("bucket://")
+
+
+def test_input_output_and_scratch_go_through_beams_file_systems(command, folder, monkeypatch):
+    monkeypatch.setattr(bounded_job.runner, "has_local_workers", lambda _: False)
+    shutil.copytree(CONFIGS / "data", "in")
+    paths = "--input bucket://in/*.csv --output bucket://out/a.jsonl --temp_location bucket://scratch"
+    assert command("run", PLACES, paths).status == 0
+    assert json.loads((folder / "out/a.jsonl").read_text())["estimate"] == 60
+    assert list((folder / "scratch").iterdir()) == []
+
+
+def interrupted(*_):
+    yield "half"
+    raise KeyboardInterrupt
+
+
+def test_ctrl_c_in_a_worker_ends_with_no_traceback(command, caplog, monkeypatch):
+    monkeypatch.setattr(RowParser, "parse_records", interrupted)
+    assert command("run", PLACES) == (130, "", "neardistinct: interrupted.\n")
+    assert "Traceback" not in caplog.text
+
+
 def test_progress_is_reported(command, monkeypatch):
     monkeypatch.setattr(bounded_job, "PROGRESS_SECONDS", 0.005)
-    assert "s: 360 rows read so far.\n" in command("run", PLACES).err
+    assert "s so far: 360 rows read, 0 rejected.\n" in command("run", PLACES).err
 
 
 BAD_ROWS = "lat,lon\n1,1\nx,2\n3,3\n95,4\n5\n6,6\n7,400\n8,8\n9,9\n"
@@ -285,10 +354,6 @@ def test_damage_found_by_a_worker_is_one_message_and_no_output(command, folder, 
 
 
 def test_an_interrupted_write_leaves_the_old_file(command, folder, monkeypatch):
-    def interrupted(*_):
-        yield "half"
-        raise KeyboardInterrupt
-
     monkeypatch.setattr(bounded_job.output, "result_lines", interrupted)
     (folder / "out.txt").write_text("old")
     assert command("run", PLACES, "--output out.txt").status == 130
