@@ -1,5 +1,7 @@
 """`neardistinct merge`: one count and sample from many saved sketches."""
 
+import dataclasses
+
 from neardistinct.pipelines import output, storage
 from neardistinct.pipelines.config import Config, is_topic
 from neardistinct.pipelines.errors import UserError
@@ -23,7 +25,9 @@ def run(config: Config) -> None:
             raise UserError(f"Cannot merge {path} with {first}: {error}") from None
     result = _result(merged, config)
     if config.save_sketches:
-        output.save_sketch(result._replace(sketch=merged.to_bytes()), config)
+        output.save_sketch(
+            result._replace(sketch=merged.to_bytes()), dataclasses.replace(config, input=("merged",))
+        )
     output.deliver(output.result_lines([result], config), config.output)
     say(f"{len(paths):,} sketch{'es' if others else ''} of {merged.rows:,} rows merged.")
 

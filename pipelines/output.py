@@ -151,10 +151,9 @@ def save_sketch(result: Result, config: Config) -> None:
     source = PurePath(config.input[0]).name.split(".")[0]
     parts = (source, result.key, rfc3339(result.window_start or result.window_end), result.last_row)
     words = (re.sub(r"[^A-Za-z0-9-]", "", str(part))[:40].strip("-") for part in parts if part is not None)
-    digest = hashlib.sha256(ascii([config.input, result_key(result)]).encode())
-    if not config.reads_topic:
-        # Tomorrow's file may have the name of today's.
-        digest.update(result.sketch)
+    # Tomorrow's file may have the name of today's, so for a file it is the content that counts.
+    content = config.input[0].encode() if config.reads_topic else result.sketch
+    digest = hashlib.sha256(result_key(result).encode() + content)
     name = "_".join([*filter(None, words), digest.hexdigest()[:16]]) + SKETCH_SUFFIX
     with whole_file(FileSystems.join(config.save_sketches, name)) as file:
         file.write(result.sketch)

@@ -281,7 +281,7 @@ class Bucket(LocalFileSystem):
         super().rename([*map(local, sources)], [*map(local, targets)])
 
     def delete(self, paths):
-        super().delete([*map(local, paths)])
+        LocalFileSystem(None).delete([*map(local, paths)])
 
 
 def local(path):

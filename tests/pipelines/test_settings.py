@@ -139,7 +139,6 @@ def test_help_imports_neither_beam_nor_numba(words):
 def test_the_manual_names_every_setting():
     manual = (ROOT / "docs/command.md").read_text()
     written = {
-        name: f"`{name}:`" if option.shape == "section" else f"`{flag(name)}"
-        for name, option in OPTIONS.items()
+        name: f"`{name}:`" if option.shape == "section" else flag(name) for name, option in OPTIONS.items()
     }
     assert [name for name, text in written.items() if text not in manual] == []
