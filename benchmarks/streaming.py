@@ -111,7 +111,7 @@ def run_pipeline(
 
 @contextmanager
 def started(count: Count, address: str, key: str | None = None, delay: float = 0) -> Iterator[Job]:
-    with tempfile.TemporaryDirectory() as folder, Flink(Path(folder)) as flink:
+    with tempfile.TemporaryDirectory() as folder, Flink(Path(folder), for_long=True) as flink:
         log = Path(folder) / "notes"
         log.touch()
         arguments = (count, address, [*flink.flags, "--parallelism=1"], log, key, delay)

@@ -18,8 +18,12 @@ def prism_flags() -> list[str]:
 class Flink(Server):
     """Beam's job server with Flink inside it. A cancelled job runs on, so use one for each endless job."""
 
-    def __init__(self, folder: Path, port: int | None = None, restore_from: Path | None = None) -> None:
+    def __init__(
+        self, folder: Path, port: int | None = None, restore_from: Path | None = None, for_long: bool = False
+    ) -> None:
         super().__init__(folder, port)
+        # Java's optimizing compiler pays only in a long run, and slows the start.
+        self._compiler = [] if for_long else ["-XX:TieredStopAtLevel=1"]
         self._rest_port = free_port()
         settings = {
             "rest.port": self._rest_port,
@@ -40,7 +44,7 @@ class Flink(Server):
     def command(self) -> list[str]:
         opens = [f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in ("lang", "nio", "util")]
         return [
-            *java("flink", "-Xmx1g", f"-Djava.io.tmpdir={self.folder}", *opens),
+            *java("flink", "-Xmx1g", f"-Djava.io.tmpdir={self.folder}", *opens, *self._compiler),
             "org.apache.beam.runners.flink.FlinkJobServerDriver",
             "--flink-master=[local]",
             f"--flink-conf-dir={self.folder}",

@@ -60,6 +60,8 @@ FLINK_OPTIONS = (
 )
 _FLINK_DEFAULTS = {
     "checkpointing_interval": 10_000,
+    # Lets the reader hear of one checkpoint before the next is taken.
+    "min_pause_between_checkpoints": 1000,
     # Without this, a job may take checkpoints while its source never starts.
     "finish_bundle_before_checkpointing": True,
     "externalized_checkpoints_enabled": True,
@@ -140,6 +142,10 @@ def check_runner(pipeline: beam.Pipeline) -> Runner:
             )
         if given.get("checkpointing_mode", "EXACTLY_ONCE") != "EXACTLY_ONCE":
             raise UserError("Drop --checkpointing_mode: a restore would count some rows twice.")
+        if str(given.get("num_concurrent_checkpoints", 1)) != "1":
+            raise UserError(
+                "Drop --num_concurrent_checkpoints: messages would be confirmed before they are safe."
+            )
     return runner
 
 

@@ -7,9 +7,11 @@ only the feed's own versioned bytes, so a restored job may have new code and new
 import threading
 import time
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -156,10 +158,34 @@ class _Turns(RestrictionProvider):
         """A job that is drained reads no more."""
 
 
+class SecondCheckpoint:
+    """Calls a receipt once the checkpoint after its bundle's own is complete.
+
+    When a checkpoint completes, Flink finalizes every bundle that has ended, even those that began after
+    the checkpoint was taken. Their rows are certain to be in the next one only.
+    """
+
+    def __init__(self) -> None:
+        self._finalized_once: deque[Receipt] = deque()
+
+    def register(self, finalizer: Any, receipt: Receipt | None) -> None:
+        earlier = [self._finalized_once.popleft() for _ in range(len(self._finalized_once))]
+
+        def finalize() -> None:
+            for safe in earlier:
+                safe()
+            if receipt:
+                self._finalized_once.append(receipt)
+
+        if earlier or receipt:
+            finalizer.register(finalize)
+
+
 class _OpenFeed:
     """Keeps a feed open between turns, which a runner gives to ever new instances of the DoFn."""
 
     def __init__(self) -> None:
+        self.receipts = SecondCheckpoint()
         self._idle: dict[bytes, Feed] = {}
         weakref.finalize(self, self._close_all, self._idle).atexit = False
 
@@ -196,9 +222,9 @@ class _FollowFn(beam.DoFn):
 
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
     def process(self, _: bytes, tracker: Any = _TRACKER, estimator: Any = _ESTIMATOR) -> Iterator[Any]:
-        yield from self._turn(tracker, estimator, when_safe=lambda receipt: receipt())
+        yield from self._turn(tracker, estimator, confirm=lambda receipt: receipt and receipt())
 
-    def _turn(self, tracker: Any, estimator: Any, when_safe: Callable[[Receipt], None]) -> Iterator[Any]:
+    def _turn(self, tracker: Any, estimator: Any, confirm: Callable[[Receipt | None], None]) -> Iterator[Any]:
         feed = self._open.take(self._source, tracker.current_restriction())
         turn_ends = time.monotonic() + _TURN_SECONDS
         # Rows are stamped with the watermark that the runner knows, so that it never drops one.
@@ -213,8 +239,8 @@ class _FollowFn(beam.DoFn):
         except BaseException:
             feed.close()
             raise
-        if self._confirms and (receipt := feed.receipt()):
-            when_safe(receipt)
+        if self._confirms:
+            confirm(feed.receipt())
         estimator.set_watermark(_watermark(feed))
         tracker.try_claim(self._open.leave(feed))
         tracker.defer_remainder(None if blocks else _PAUSE_WHEN_EMPTY)
@@ -231,7 +257,7 @@ class _CheckpointedFollowFn(_FollowFn):
         tracker: Any = _TRACKER,
         estimator: Any = _ESTIMATOR,
     ) -> Iterator[Any]:
-        yield from self._turn(tracker, estimator, when_safe=finalizer.register)
+        yield from self._turn(tracker, estimator, confirm=partial(self._open.receipts.register, finalizer))
 
 
 def _watermark(feed: Feed) -> Timestamp:

@@ -8,6 +8,8 @@ import pickle
 import re
 import zlib
 from collections import namedtuple
+from functools import partial
+from types import SimpleNamespace
 
 import apache_beam as beam
 import pytest
@@ -20,6 +22,7 @@ from neardistinct.pipelines.streams import ParseMessages, ReadTopic, job, json_f
 from neardistinct.pipelines.streams.brokers import Topic
 from neardistinct.pipelines.streams.lines import fitted, json_line
 from neardistinct.pipelines.streams.runners import FLINK_OPTIONS, _options_of_job_server
+from neardistinct.pipelines.streams.sources import SecondCheckpoint
 from neardistinct.transforms import NearDistinct, Result, Sampled
 
 FIELDS = json_fields(["x"], time="t", time_format="s")
@@ -162,6 +165,25 @@ def test_the_output_of_beams_own_readers_is_counted(wrap):
         results = rows.batches | NearDistinct.Globally(0.1, dim=1, window=60)
         assert_that(results | beam.Map(lambda result: result.estimate), equal_to([7, 3]), label="Results")
         assert_that(rows.rejected | beam.Map(lambda letter: letter.record), equal_to(["{"]), label="Rejected")
+
+
+def test_rows_read_while_a_checkpoint_is_taken_are_not_confirmed_by_it():
+    """As Flink does, a completed checkpoint finalizes all bundles that have ended by then."""
+    receipts, ended, confirmed = SecondCheckpoint(), [], []
+    finalizer = SimpleNamespace(register=ended.append)
+
+    def complete_checkpoint():
+        while ended:
+            ended.pop()()
+
+    for name in ("before the barrier", "after the barrier"):
+        receipts.register(finalizer, partial(confirmed.append, name))
+    complete_checkpoint()
+    assert confirmed == []
+    receipts.register(finalizer, None)
+    receipts.register(finalizer, partial(confirmed.append, "after the second barrier"))
+    complete_checkpoint()
+    assert sorted(confirmed) == ["after the barrier", "before the barrier"]
 
 
 def test_a_result_too_large_for_a_message_keeps_its_count():

@@ -6,7 +6,7 @@ from tests.streams.support import CLOSING_ROWS, QUAKE_FLAGS, SAMPLED, SLIDING, b
 
 pytestmark = pytest.mark.services
 
-# The test takes the one checkpoint itself, and so knows which rows are safe.
+# The test takes the checkpoints itself, and so knows which rows are safe.
 NO_OTHER_CHECKPOINTS = ("--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000")
 # Its group sizes would show any row that is lost or counted twice.
 RUNNING = ("--every=24h", "--key=net")
@@ -39,26 +39,36 @@ def test_a_restored_job_gives_the_answers_of_one_left_alone(
         job.wait_for(lambda: len(json_lines(output)) >= len(due), f"the windows before {until}")
         assert by_window(json_lines(output)) == due
 
-    # Each part ends well into a step, so that the checkpoint holds rows of open steps too.
-    saved_at, killed_at = "2020-02-10T08", "2020-02-20T08"
-    safe, unsafe = (
-        next(n for n, row in enumerate(quakes) if row["time"] > at) for at in (saved_at, killed_at)
-    )
-    source.send(encoded(quakes[:safe]))
+    def send(after, until):
+        """Each part ends well into a step, so that a checkpoint holds rows of open steps too."""
+        start, stop = (next(n for n, row in enumerate(rows) if row["time"] > at) for at in (after, until))
+        source.send(encoded(rows[start:stop]))
+        return stop
+
+    def committed():
+        return source.committed("restored")
+
+    rows, before = quakes + CLOSING_ROWS, tmp_path / "before.jsonl"
+    confirmed_at, saved_at, killed_at = "2020-02-07T08", "2020-02-14T08", "2020-02-21T08"
+    send("2020", confirmed_at)
     flink = start_flink()
-    job = start(flink, tmp_path / "before.jsonl")
-    check_results(job, tmp_path / "before.jsonl", "2020", saved_at)
-    assert broker != "kafka" or source.committed("restored") == 0
+    job = start(flink, before)
+    check_results(job, before, "2020", confirmed_at)
+    flink.checkpoint()
+    # These rows get into the checkpoint but are never acknowledged, so Pub/Sub delivers them again.
+    saved = send(confirmed_at, saved_at)
+    check_results(job, before, "2020", saved_at)
+    assert broker != "kafka" or committed() == 0
     checkpoint = flink.checkpoint()
-    job.wait_for(lambda: broker != "kafka" or source.committed("restored") == safe, "the commit")
-    source.send(encoded(quakes[safe:unsafe]))
-    check_results(job, tmp_path / "before.jsonl", "2020", killed_at)
+    unsafe = send(saved_at, killed_at)
+    check_results(job, before, "2020", killed_at)
+    job.wait_for(lambda: broker != "kafka" or committed() > 0, "the commit")
     flink.kill()
     job.kill()
     assert flink.last_checkpoint() == checkpoint
-    assert broker != "kafka" or source.committed("restored") == safe
+    assert broker != "kafka" or committed() <= saved
 
-    source.send(encoded(quakes[unsafe:] + CLOSING_ROWS))
+    source.send(encoded(rows[unsafe:]))
     job = start(start_flink(restore_from=checkpoint), tmp_path / "after.jsonl")
     check_results(job, tmp_path / "after.jsonl", saved_at, "2021")
     assert "is late" not in job.stderr.read_text()
