@@ -33,6 +33,9 @@ _WANTED = (
     f"such as {_ONNX_EXPORTS}/all-MiniLM-L6-v2."
 )
 
+# RunInference logs this, wrongly, wherever its own optional model manager cannot be imported.
+logging.getLogger().addFilter(lambda record: "Resource module is not available" not in str(record.msg))
+
 
 class SentenceModel:
     """A loaded model. A text's vector is the mean of its tokens' vectors, scaled to length 1."""
@@ -101,11 +104,6 @@ class SentenceModelHandler(ModelHandler[Any, Any, SentenceModel]):
         except (orjson.JSONDecodeError, LookupError, TypeError):
             raise UserError(f"The config.json of the model {model} gives no hidden_size. {_WANTED}") from None
 
-    def set_environment_vars(self) -> None:
-        super().set_environment_vars()  # type: ignore[no-untyped-call]
-        # Beam logs that, wrongly, wherever its own optional model manager cannot be imported.
-        logging.getLogger().addFilter(_is_not_about_memory_metrics)
-
     def load_model(self) -> SentenceModel:
         return SentenceModel(self.model)
 
@@ -149,10 +147,6 @@ class EmbedText(beam.PTransform[Any, Any]):
 
 def as_points(vectors: Sequence[Vector | None]) -> pa.Array:
     return pa.array(vectors, pa.large_list(pa.float32()))
-
-
-def _is_not_about_memory_metrics(record: logging.LogRecord) -> bool:
-    return "Resource module is not available" not in str(record.msg)
 
 
 def _readable(text: Any) -> str:

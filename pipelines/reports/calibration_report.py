@@ -14,6 +14,7 @@ from neardistinct.sketches.calibration_results import Rung
 _COARSE_EDGES, _FINE_EDGES = (
     {round(10 ** (1 + step / steps)) for step in range(steps)} for steps in (10, 20)
 )
+_FEWEST_LAST_ROWS = 100
 _WIDEST_CELL = 120
 
 
@@ -45,7 +46,7 @@ def write(findings: Findings, path: str) -> None:
         tag("h2", "The distance from a row to its nearest neighbour"),
         page.note(
             "Rows with a near-duplicate make a hill on the left, and rows with none a hill on the right. "
-            f"Exact copies, which {found.curve[0].nearest:.1%} of rows have, do not count as neighbours here."
+            f"Exact copies are left out: {found.curve[0].nearest:.1%} of rows have one."
         ),
         _neighbour_chart(findings, curve, x),
         tag("h2", "Real pairs"),
@@ -84,8 +85,12 @@ def _count_chart(findings: Findings, curve: Sequence[Rung], x: Axis) -> Content:
         else Axis.from_zero("distinct things", most)
     )
     chart = _marked(findings, x, y)
+    curve = [rung for rung in curve if rung.count >= y.low]
     chart.band(*([(rung.alpha, rung.count + side * rung.margin) for rung in curve] for side in (-1, 1)))
-    chart.line([(rung.alpha, rung.last_seen) for rung in curve], "second", "last-seen, in the file's order")
+    # This line rests on the sampled rows that are last in their groups, and too few would draw only noise.
+    fewest = _FEWEST_LAST_ROWS * found.rows / found.sampled if found.sampled < found.rows else 0
+    if last_seen := [(rung.alpha, rung.last_seen) for rung in curve if rung.count >= fewest]:
+        chart.line(last_seen, "second", "last-seen, in the file's order")
     chart.line([(rung.alpha, rung.count) for rung in curve], "main", "count, in a random order")
     return chart.svg()
 

@@ -100,7 +100,7 @@ class Findings:
     def table(self) -> tuple[Table, list[float]]:
         """The count at round alphas, and the share of rows whose nearest neighbour is at each."""
         found = self.found
-        notes = {found.trial.alpha: "tried below"}
+        notes = {found.trial.alpha: "tried"}
         if found.alpha is not None:
             notes[found.alpha] = "suggested"
         alphas = sorted({0.0, *self._round_alphas(), *notes})
@@ -196,7 +196,9 @@ class Findings:
         found, alpha = self.found, self.found.trial.alpha
         half, double = (found.at(alpha * by).count / found.at(alpha).count - 1 for by in (0.5, 2))
         halving = f"Halving alpha from {self.distance(alpha)}"
-        if found.alpha is None and self.config.alpha is None:
+        if self.config.alpha is not None:
+            halving = f"Your own alpha is {self.distance(alpha)}. Halving it"
+        elif found.alpha is None:
             halving = f"As a trial, take alpha {self.distance(alpha)}. Halving it"
         return f"{halving} changes the count by {half:+z.1%}, and doubling it by {double:+z.1%}."
 

@@ -50,6 +50,7 @@ svg text { fill: var(--soft); }
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _WIDEST_CELL = 240
 _LONG_CELL = 40
+_NUMBERS_SHOWN = 4
 
 
 class Markup(str):
@@ -109,6 +110,8 @@ def warning(text: str) -> Markup:
 
 def cell(value: Any, width: int = _WIDEST_CELL) -> str:
     """A user's value as one short line."""
+    if isinstance(value, list) and len(value) > _NUMBERS_SHOWN and all(type(item) is float for item in value):
+        value = f"[{', '.join(f'{item:.3g}' for item in value[:_NUMBERS_SHOWN])}, ...]"
     if not isinstance(value, str):
         plain = value.hex() if isinstance(value, bytes) else value
         value = "" if value is None else orjson.dumps(plain, default=str).decode().strip('"')

@@ -34,7 +34,9 @@ def test_the_config_counts_and_samples_the_stories(command):
 
 def test_the_example_does_too():
     example = [sys.executable, ROOT / "examples/text_to_answer.py"]
-    first, *sample = subprocess.run(example, capture_output=True, text=True, check=True).stdout.splitlines()
+    ended = subprocess.run(example, capture_output=True, text=True, check=True)
+    assert "Resource module" not in ended.stderr
+    first, *sample = ended.stdout.splitlines()
     assert first == "12 distinct stories, such as:"
     assert len({row["story"] for row in HEADLINES if f"  {row['headline']}" in sample}) == 5
 
