@@ -106,7 +106,8 @@ def _scratch_folder(options: PipelineOptions) -> Iterator[str]:
         yield folder
     finally:
         with contextlib.suppress(OSError):
-            FileSystems.delete([folder])
+            # With its slash the path stands for the files in it. An object store has no folder besides.
+            FileSystems.delete([folder, folder.rstrip("/")])
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ from neardistinct.pipelines.config import Config
 from neardistinct.pipelines.storage import whole_file
 from neardistinct.pipelines.terminal import aligned, printable
 from neardistinct.transforms.elements import DeadLetter, Result, Sampled
+from neardistinct.transforms.spelling import json_text, rfc3339
 
 SKETCH_SUFFIX = ".sketch"
 _RESULTS_ALIGNED_TOGETHER = 1000
@@ -36,7 +37,7 @@ def result_json(result: Result) -> str:
         "warnings": list(result.warnings),
         "sample": [{"record": member.record, "size": member.size} for member in result.sample],
     }
-    return _json(fields)
+    return json_text(fields)
 
 
 def result_from_json(line: str) -> Result:
@@ -50,11 +51,11 @@ def result_from_json(line: str) -> Result:
 def result_key(result: Result) -> str:
     """Names a result's stream and window. A result that is written twice has the same key."""
     window = [rfc3339(result.window_start), rfc3339(result.window_end)]
-    return _json([result.key, *(window if result.last_row is None else [result.last_row])])
+    return json_text([result.key, *(window if result.last_row is None else [result.last_row])])
 
 
 def dead_letter_json(letter: DeadLetter) -> str:
-    return _json(
+    return json_text(
         {
             "origin": letter.origin,
             "position": letter.position,
@@ -62,24 +63,6 @@ def dead_letter_json(letter: DeadLetter) -> str:
             "record": letter.record,
         }
     )
-
-
-def rfc3339(time: Timestamp | None) -> str | None:
-    if time is None:
-        return None
-    return f"{np.datetime64(time.micros, 'us')}".rstrip("0").removesuffix(".") + "Z"
-
-
-def _json(value: Any) -> str:
-    return orjson.dumps(
-        value, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS | orjson.OPT_UTC_Z
-    ).decode()
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return value.hex() if isinstance(value, bytes) else str(value)
 
 
 def deliver(lines: Iterable[str], path: str | None) -> None:
@@ -140,7 +123,7 @@ def _sample_lines(sample: Sequence[Sampled]) -> Iterator[str]:
 
 
 def _cell(value: Any) -> str:
-    text = "" if value is None else value if isinstance(value, str) else _json(value)
+    text = "" if value is None else value if isinstance(value, str) else json_text(value)
     return text if len(text) <= _WIDEST_CELL else f"{text[: _WIDEST_CELL - 3]}..."
 
 

@@ -23,12 +23,12 @@ from neardistinct.sketches.limits import MAX_DIMENSION, MAX_RECORD_BYTES
 NPY_COLUMN = "values"
 _NPY_HEADER_BYTES = 1 << 16
 _BATCH_BYTES = 4 << 20
-_BATCH_ROWS = 1 << 16
+_LEAST_ROW_BYTES = 16
 _LEAST_VALUE_BYTES, _INDEX_BYTES = 8, 3
 
 
 def _batch_rows(row_bytes: float) -> int:
-    return max(1, min(_BATCH_ROWS, int(_BATCH_BYTES / max(row_bytes, 1))))
+    return max(1, int(_BATCH_BYTES / max(row_bytes, _LEAST_ROW_BYTES)))
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ from neardistinct.pipelines.config import Config
 from neardistinct.pipelines.errors import UserError, shorten
 from neardistinct.pipelines.fields import RowParser
 from neardistinct.pipelines.files.binary import NPY_COLUMN, NpyReader
+from neardistinct.pipelines.files.delimited import DelimitedReader
+from neardistinct.pipelines.files.json_files import unwrapping_advice
 from neardistinct.pipelines.files.rows import FileReader, Note, Rows
 from neardistinct.pipelines.times import YEAR_LAST, TimeReader
 from neardistinct.sketches.limits import MAX_DIMENSION
@@ -46,8 +48,11 @@ def infer_parser(reader: FileReader, rows: Rows, config: Config) -> tuple[RowPar
     if config.reads_vectors:
         if config.decimal is None and (mark := _decimal_mark(records, config)):
             config = dataclasses.replace(config, decimal=mark)
-            notes += ["numbers were read with a decimal comma. If that is wrong, give --decimal."] * (
-                mark == ","
+            if mark == ",":
+                notes.append("numbers were read with a decimal comma. If that is wrong, give --decimal.")
+        if config.decimal is None and _may_have_thousands_points(reader, records, config):
+            notes.append(
+                "the point in 1.234 was read as a decimal point. If it marks thousands, give --decimal comma."
             )
         if len(config.columns) == 1 and config.dim is None:
             config = dataclasses.replace(config, dim=_vector_width(records, config))
@@ -99,9 +104,7 @@ def _named(typed: str, names: Sequence[str], records: Records) -> Sequence[str]:
             typed, list(dict.fromkeys(name for record in records[:100] for name in _field_names(record)))
         )
         if len(records) == 1 and (wrapper := _list_of_objects(records[0])):
-            raise UserError(
-                f"{error} If the rows are in {wrapper!r}, take them out, as with `jq .{wrapper}`."
-            )
+            raise UserError(f"{error} {unwrapping_advice(wrapper)}")
         raise error
     return [typed]
 
@@ -138,10 +141,22 @@ def _holds_numbers(records: Records, config: Config) -> bool:
     return len(config.columns) == 1 and len(_matching(text, r"^\[[-+0-9.,eE\s]+\]$")) >= len(text) / 2
 
 
+def _coordinates(records: Records, config: Config) -> pa.Array:
+    sample = records[: max(1, _SAMPLE_CELLS // len(config.columns))]
+    return pa.concat_arrays([_texts(sample, name) for name in config.columns])
+
+
+def _may_have_thousands_points(reader: FileReader, records: Records, config: Config) -> bool:
+    """Spreadsheets write semicolons where the decimal mark is a comma."""
+    if not isinstance(reader, DelimitedReader) or reader.delimiter != ";":
+        return False
+    pointed = _matching(_coordinates(records, config), r"\d\.\d")
+    return 0 < len(pointed) == len(_matching(pointed, cells.number_pattern(",")))
+
+
 def _decimal_mark(records: Records, config: Config) -> str | None:
     """The mark that the numbers prove. None reads a point, and no thousands separators."""
-    sample = records[: max(1, _SAMPLE_CELLS // len(config.columns))]
-    text = pa.concat_arrays([_texts(sample, name) for name in config.columns])
+    text = _coordinates(records, config)
     is_vector = len(config.columns) == 1 and (config.metric != "euclidean" or (config.dim or 1) > 1)
     if is_vector or not pc.any(pc.match_substring(text, ",")).as_py():
         return None

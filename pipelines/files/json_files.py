@@ -17,8 +17,15 @@ from neardistinct.sketches.limits import MAX_RECORD_BYTES
 from neardistinct.transforms.elements import DeadLetter
 
 
+def unwrapping_advice(field: str) -> str:
+    return f"If the rows are in {field!r}, take them out, as with `jq .{field}`."
+
+
 def open_json(file: text.TextFile) -> FileReader:
     head, start = file.head()
+    wrapper = re.match(rb'\s*\{[^\[]{0,4096}"(\w+)"\s*:\s*\[\s*\{', head)
+    if wrapper and len(head) > MAX_RECORD_BYTES and len(_values(head)[0]) <= 1:
+        raise UserError(f"{file.path} is one large object. {unwrapping_advice(wrapper[1].decode())}")
     lines = [line for line in map(bytes.strip, head.splitlines()[:100]) if line]
     whole_objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in lines)
     if opening := re.match(rb"\s*\[\s*(?=[{\]])", head):
@@ -82,8 +89,7 @@ class JsonValuesReader:
             position, pending = position + len(values), pending[rest:]
             if len(pending) > MAX_RECORD_BYTES:
                 raise UserError(
-                    f"{self.path}, object {position:,}: {messages.TOO_LARGE}, or is never closed. "
-                    "If it wraps the rows, take out their array, as with `jq .features`."
+                    f"{self.path}, object {position:,}: {messages.TOO_LARGE}, or is never closed."
                 )
         if pending or (self.is_array and last_byte != b"]"):
             raise UserError(f"{self.path} is cut short, or its JSON is broken, at object {position:,}.")

@@ -15,7 +15,7 @@ from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.files.rows import Note, Span
 from neardistinct.sketches.limits import MAX_RECORD_BYTES
 
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 4 << 20
 UNDECODABLE = "the text is not valid in the file's encoding (see --encoding)"
 
 _MARKS = {

@@ -112,7 +112,8 @@ def test_two_stray_quotes_that_swallow_rows_are_pointed_out(read):
     assert "the quote on line 2" in found.notes[0]
 
 
-def test_a_type_or_encoding_that_changes_far_into_the_file(read):
+def test_a_type_or_encoding_that_changes_far_into_the_file(read, monkeypatch):
+    monkeypatch.setattr(text, "CHUNK_BYTES", 1 << 16)
     rows = 3 * text.CHUNK_BYTES // 8
     found = read(b"id,x\n" + b"1,12345\n" * rows + b"A7,2.5\n9,n/a\ncaf\xe9 cr\xe8me,3\n", columns="x")
     assert found.records[-2:] == [{"id": "A7", "x": "2.5"}, {"id": "café crème", "x": "3"}]
@@ -133,6 +134,13 @@ def test_thousands_separators(read, cells, decimal, numbers):
     content = "id;x\n" + "".join(f"a;{cell}\n" for cell in cells)
     found = read(content, columns="x", **({"decimal": decimal} if decimal else {}))
     assert found.points == [[number] for number in numbers]
+
+
+def test_points_that_could_mark_thousands_get_a_warning_among_semicolons(read):
+    assert "--decimal comma" in read("x;y\n1.234;950\n", columns="x,y").notes[0]
+    assert (
+        read("x;y\n1.234;9.5\n", columns="x,y").notes == read("x,y\n1.234,950\n", columns="x,y").notes == []
+    )
 
 
 def test_one_decimal_comma_among_points_is_rejected(read):
@@ -180,7 +188,7 @@ def test_flags_settle_what_is_unclear(read):
     assert lines.points == ["one, two", "three, four"]
 
 
-@pytest.mark.parametrize("size", [MAX_RECORD_BYTES + 10, 5 * MAX_RECORD_BYTES])
+@pytest.mark.parametrize("size", [MAX_RECORD_BYTES + 10, 9 * MAX_RECORD_BYTES])
 @pytest.mark.parametrize("quote", ["", '"'])
 def test_an_oversized_row_is_rejected_alone(read, size, quote):
     found = read(f"note,x\na,1\n{quote}{'b' * size}{quote},2\nc,3\n", columns="x")

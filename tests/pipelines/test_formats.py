@@ -112,8 +112,9 @@ def test_bad_json_lines_are_rejected_alone(read):
     assert all(cause in reason for cause, (_, reason) in zip(causes, found.rejected, strict=True))
 
 
-def test_a_json_array_longer_than_a_chunk(read):
-    objects = [{"x": row, "note": 'a"},{' * 20} for row in range(20_000)]
+def test_a_json_array_longer_than_a_chunk(read, monkeypatch):
+    monkeypatch.setattr(text, "CHUNK_BYTES", 1001)
+    objects = [{"x": row, "note": 'a"},{' * 20} for row in range(500)]
     assert read(json.dumps(objects), "a.json", columns="x").records == objects
 
 
