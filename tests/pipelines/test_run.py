@@ -8,6 +8,7 @@ import os
 import re
 import runpy
 import shutil
+import subprocess
 import sys
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -251,8 +252,10 @@ def test_prism_agrees(command, missing):
         flags = prism_flags()
     except NotInstalledError as error:
         missing(str(error))
-    job = ("run", CONFIGS / "sliding.yaml", "--capacity 16 --sample 2", JSONL)
-    assert command(*job, *flags).results == command(*job).results
+    job = ("run", CONFIGS / "sliding.yaml", "--capacity=16", "--sample=2")
+    # In a process of its own, since Beam stops Prism only as Python exits.
+    line = [sys.executable, "-m", "neardistinct.pipelines", *job, *flags]
+    assert subprocess.run(line, capture_output=True, text=True, check=True).stdout == command(*job).out
 
 
 class Bucket(LocalFileSystem):
