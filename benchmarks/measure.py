@@ -1,5 +1,6 @@
 """Times calls, finds their peak memory, and prints tables."""
 
+import argparse
 import multiprocessing
 import re
 import time
@@ -38,6 +39,18 @@ def _measure(function: Callable[..., Any], *args: Any) -> Measured:
     # Not getrusage, whose peak starts from the parent's.
     peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
     return Measured(value, seconds, int(peak) * 1024)
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Runs the parts that the command line names, or else all."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    chosen = parser.parse_args().parts
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"there is no part {min(unknown)!r}: choose from {', '.join(by_name)}")
+    for name in chosen or by_name:
+        by_name[name]()
 
 
 def print_table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

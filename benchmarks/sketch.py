@@ -1,6 +1,5 @@
 """The grid sketches' speed and memory, on one thread: python -m benchmarks.sketch [PART ...]"""
 
-import argparse
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.data import ALPHA, Points, centres, noisy, planted
-from benchmarks.measure import best_seconds, in_fresh_process, print_table
+from benchmarks.measure import best_seconds, in_fresh_process, print_table, run_parts
 from neardistinct.sketches import DistinctSketch, SlidingSketch
 
 ROWS, GROUPS = 4_000_000, 500_000
@@ -141,8 +140,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, sliding, sliding_size, growth)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    for chosen in parser.parse_args().parts or parts:
-        parts[chosen]()
+    run_parts(speed, sliding, sliding_size, growth)

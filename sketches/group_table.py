@@ -176,7 +176,7 @@ class GroupTable:
                 start += taken
                 if start == stop:
                     break
-                batch, self._store = Batch(*(column[taken:] for column in batch)), None
+                batch, self._store = Batch._make(column[taken:] for column in batch), None
 
     def merge(self, rules: Rules, incoming: Groups) -> Iterator[Integers | None]:
         """Takes in another table's groups. Yields, for those just taken in, which group each joined."""

@@ -45,20 +45,6 @@ class ObjectRecords(Records):
         return hash_blobs(record_codec.pack_all(self.take(rows).tolist())[0])
 
 
-class PackedRecords(Records):
-    """Encoded records, with the fingerprints that they had in their first form."""
-
-    def __init__(self, blobs: Array, hashes: Integers) -> None:
-        self.blobs = blobs
-        self.hashes = hashes
-
-    def take(self, rows: Integers) -> Array:
-        return from_blobs(self.blobs[rows])
-
-    def fingerprints(self, rows: Integers) -> Integers:
-        return self.hashes[rows]
-
-
 class TableRecords(Records):
     def __init__(self, table: pa.Table) -> None:
         self.table = table

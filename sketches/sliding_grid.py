@@ -171,7 +171,7 @@ class SlidingGrid(GridEngine):
         live = self._live(self._horizons, self._expiry)
         if self._rules.log_all:
             self._members = [self._surviving_members(live, self._expiry)]
-        self._first_new = np.count_nonzero(live[: self._first_new])
+        self._first_new = int(live[: self._first_new].sum())
         self._table.rebuild(live, self._rules.cell_limit, expected)
 
 

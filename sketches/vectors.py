@@ -22,8 +22,9 @@ EARTH_RADIUS_METRES = 6_371_008.8
 _MAX_GRID_EXTENT = 2.0**44
 _MAX_MAGNITUDE = 1e150
 _FLOAT32_EPSILON = 2.0**-23
-# The matrix of products is made in strips of this many values, which stay in the processor's cache.
-_STRIP_VALUES = 1 << 21
+# The matrix of products is made in strips of this many values.
+_STRIP_VALUES = 1 << 22
+_LANES = 16
 
 
 class VectorSpace(Space):
@@ -77,10 +78,12 @@ class VectorSpace(Space):
         left_floors = ((left_norms * (1 - rounding) - reach) / 2).astype(np.float32)
         right_floors = (right_norms * (1 - rounding) / 2).astype(np.float32)
         matches = np.empty(len(stored), np.int64)
-        strip = max(1, _STRIP_VALUES // len(arriving))
+        strips = max(1, round(len(stored) * len(arriving) / _STRIP_VALUES))
+        strip = -(-len(stored) // strips)
+        buffer = np.empty((strip, len(arriving)), np.float32)
         for start in range(0, len(stored), strip):
             rows = slice(start, start + strip)
-            products = left[rows] @ right.T
+            products = np.matmul(left[rows], right.T, out=buffer[: len(left[rows])])
             matches[rows] = _confirm_matches(
                 products, left_floors[rows], right_floors, stored[rows], arriving, after[rows], squared_radius
             )
@@ -243,21 +246,39 @@ def _on_unit_sphere(degrees: Floats) -> Floats:
     return features.reshape(-1, 3)
 
 
+@inlined
+def _squared_length(vector: Floats, lanes: Floats) -> float:
+    """Sums in lanes, which vectorises and still adds in the same order on every processor."""
+    whole = len(vector) - len(vector) % _LANES
+    for lane in range(_LANES):
+        lanes[lane] = 0.0
+    for start in range(0, whole, _LANES):
+        part = vector[start : start + _LANES]
+        for lane in range(_LANES):
+            lanes[lane] += part[lane] * part[lane]
+    total = 0.0
+    for lane in range(_LANES):
+        total += lanes[lane]
+    for value in vector[whole:]:
+        total += value * value
+    return total
+
+
 @kernel
 def _unit_vectors(points: Floats) -> Floats:
-    features = np.empty(points.shape)
+    features, lanes = np.empty(points.shape), np.empty(_LANES)
     for row in range(len(points)):
-        # Scaling by the largest value first keeps the squares from underflowing.
-        largest = total = 0.0
-        for axis in range(points.shape[1]):
-            largest = max(largest, abs(np.float64(points[row, axis])))
-        for axis in range(points.shape[1]):
-            features[row, axis] = points[row, axis] / largest
-        for axis in range(points.shape[1]):
-            total += features[row, axis] * features[row, axis]
-        scale = 1 / math.sqrt(total)
-        for axis in range(points.shape[1]):
-            features[row, axis] *= scale
+        vector, point = features[row], points[row]
+        for axis in range(len(vector)):
+            vector[axis] = point[axis]
+        squared = _squared_length(vector, lanes)
+        if squared < 1e-200:
+            # The squares have underflowed.
+            vector *= 1e200
+            squared = _squared_length(vector, lanes)
+        scale = 1 / math.sqrt(squared)
+        for axis in range(len(vector)):
+            vector[axis] *= scale
     return features
 
 

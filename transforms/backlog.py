@@ -13,11 +13,11 @@ from neardistinct.sketches.sliding_grid import SlidingGrid
 from neardistinct.sketches.times import MAX_TIME
 from neardistinct.transforms.blocks import Block
 
-# A step keeps this many rows as they are. So few are smaller than a sketch, and can be counted in one fixed
+# A step keeps this many rows as they are, or fewer if they are heavy. So few can be counted in one fixed
 # order, which makes the result the same on any runner even where groups are not well separated.
-_RAW_ROWS = 16_384
-_RAW_COORDINATES = 1 << 19
-_ROWS_WORTH_ADDING = 256
+RAW_ROWS = 16_384
+# Once a step has a pane, this many times fewer rows are worth adding to it.
+_PANE_DISCOUNT = 64
 
 
 @dataclass(frozen=True)
@@ -50,35 +50,46 @@ class Backlog:
 
     Where sketches merge, a step that has many rows is folded into a sketch, its pane, so that memory
     does not grow with the rows.
+
+    Attributes:
+        weight: The number of unfolded rows, each counted by its `Block.row_weight`.
+        skipped: How many rows were dropped because only the last `keeps_last` matter.
     """
 
-    __slots__ = ("_blocks", "_fold_at", "_panes", "raw_rows", "settings", "steps")
+    __slots__ = ("_blocks", "_keeps_last", "_panes", "_shrink_at", "settings", "skipped", "steps", "weight")
 
-    def __init__(self, settings: Settings, steps: Steps) -> None:
+    def __init__(self, settings: Settings, steps: Steps, keeps_last: int | None = None) -> None:
         self.settings = settings
         self.steps = steps
-        self.raw_rows = 0
+        self.weight = self.skipped = 0
+        self._keeps_last = keeps_last
         self._blocks: list[Block] = []
         self._panes: dict[int, Engine] = {}
-        self._fold_at = raw_limit(settings)
+        self._shrink_at = RAW_ROWS
+
+    @property
+    def can_shrink(self) -> bool:
+        return self._keeps_last is not None or can_fold(self.settings)
 
     def add(self, block: Block) -> None:
         self._blocks.append(block)
-        self.raw_rows += len(block.times)
-        if self.raw_rows > self._fold_at and can_fold(self.settings):
-            self._fold()
+        self.weight += len(block.times) * block.row_weight
+        if self.weight > self._shrink_at and self.can_shrink:
+            self._keep_only(self._fold() if self._keeps_last is None else self._last_rows(self._keeps_last))
+            self._shrink_at = max(RAW_ROWS, 2 * self.weight)
 
     def merge(self, other: Self) -> None:
         """Takes in another backlog, and leaves it as it was."""
         for end, pane in other._panes.items():
             self._pane(end).merge(pane)
+        self.skipped += other.skipped
         for block in other._blocks:
             self.add(block)
 
     def copy(self) -> Self:
         """A backlog to `take` from, and nothing else: it shares this one's panes."""
         twin = type(self)(self.settings, self.steps)
-        twin._blocks, twin._panes, twin.raw_rows = self._blocks.copy(), self._panes.copy(), self.raw_rows
+        twin._blocks, twin._panes = self._blocks.copy(), self._panes.copy()
         return twin
 
     def first_step(self) -> int | None:
@@ -109,15 +120,18 @@ class Backlog:
     def to_fields(self) -> dict[str, Any]:
         return {
             "rows": Block.joined(self._blocks).to_fields() if self._blocks else None,
+            "skipped": self.skipped,
             "pane_ends": list(self._panes),
             "panes": [engines.save(pane) for pane in self._panes.values()],
         }
 
     def load(self, fields: storage.Fields) -> None:
         """Takes in a saved backlog."""
+        self.skipped += fields.integer("skipped", 0, MAX_TIME if self._keeps_last else 0)
         ends = fields.get("pane_ends", list)
         for end, saved in zip(ends, fields.blobs("panes", len(ends)), strict=True):
-            if type(end) is not int or abs(end) > MAX_TIME or not can_fold(self.settings):
+            is_step_end = type(end) is int and abs(end) <= MAX_TIME and self.steps.end(end - 1) == end
+            if not (is_step_end and can_fold(self.settings)):
                 raise storage.damaged("a pane has no place")
             pane = load_engine(saved, self.settings)
             if self._panes.setdefault(end, pane) is not pane:
@@ -132,19 +146,23 @@ class Backlog:
                 raise storage.damaged("the waiting rows are not points of this transform's metric and width")
             self.add(block)
 
-    def _fold(self) -> None:
-        limit = raw_limit(self.settings)
-        # A block that needs no help to be worth adding is not copied just to join it to others.
-        last = self._blocks[-1]
-        batches = [[last], self._blocks[:-1]] if len(last) > limit else [self._blocks]
-        left = [
-            rest for blocks in batches if blocks and (rest := self._fold_rows(Block.joined(blocks), limit))
-        ]
-        self._keep_only(Block.joined(left) if left else None)
-        self._fold_at = max(limit, 2 * self.raw_rows)
+    def _last_rows(self, count: int) -> Block:
+        rows = Block.joined(self._blocks).in_order(engines.new_space(self.settings))
+        first = max(0, len(rows) - count)
+        self.skipped += first
+        return rows.take(np.arange(first, len(rows)))
 
-    def _fold_rows(self, rows: Block, limit: int) -> Block | None:
+    def _fold(self) -> Block | None:
+        *earlier, last = self._blocks
+        # A block that is large enough by itself is not copied just to join it to others.
+        is_large = earlier and len(last) * last.row_weight > RAW_ROWS
+        parts = [last, Block.joined(earlier)] if is_large else [Block.joined(self._blocks)]
+        left = list(filter(None, map(self._fold_rows, parts)))
+        return Block.joined(left) if left else None
+
+    def _fold_rows(self, rows: Block) -> Block | None:
         """Folds the steps that have enough rows, and returns the rows of the others."""
+        limit = RAW_ROWS // rows.row_weight
         first, last = (self.steps.end(int(time)) for time in (rows.times.min(), rows.times.max()))
         if first == last:
             if len(rows) <= limit and first not in self._panes:
@@ -154,7 +172,7 @@ class Backlog:
         ends = self.steps.end(rows.times)
         counts = zip(*(part.tolist() for part in np.unique(ends, return_counts=True)), strict=True)
         heavy = [
-            end for end, count in counts if count > (_ROWS_WORTH_ADDING if end in self._panes else limit)
+            end for end, count in counts if count > (limit // _PANE_DISCOUNT if end in self._panes else limit)
         ]
         if not heavy:
             return rows
@@ -178,16 +196,12 @@ class Backlog:
         return self._panes[end]
 
     def _keep_only(self, rows: Block | None) -> None:
-        self._blocks, self.raw_rows = ([rows], len(rows)) if rows else ([], 0)
+        self._blocks, self.weight = ([rows], len(rows) * rows.row_weight) if rows else ([], 0)
 
 
 def can_fold(settings: Settings) -> bool:
     """Whether rows can be sketched before their order is known."""
     return settings.method == "grid" and (settings.span is None or settings.timed)
-
-
-def raw_limit(settings: Settings) -> int:
-    return min(_RAW_ROWS, _RAW_COORDINATES // (settings.dim or 1))
 
 
 def load_engine(saved: bytes, settings: Settings) -> Engine:

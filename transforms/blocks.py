@@ -1,25 +1,24 @@
 """Valid rows in columns: what the transforms shuffle, combine and keep in state."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
 
 import apache_beam as beam
 import numpy as np
-import pyarrow as pa
 
 from neardistinct.sketches import record_codec, storage
 from neardistinct.sketches.compiled import Array, Integers
 from neardistinct.sketches.limits import MAX_DIMENSION
-from neardistinct.sketches.records import PackedRecords, TableRecords, objects, revealed, table_rows
+from neardistinct.sketches.records import objects, revealed
 from neardistinct.sketches.space import Space
 from neardistinct.sketches.times import MAX_TIME, NEVER
 from neardistinct.transforms.elements import DeadLetter
+from neardistinct.transforms.held_records import EncodedRecords, HeldRecords, PlainRecords, joined
 
-# Each call into Arrow costs about as much as encoding this many records.
-_ROWS_WORTH_A_TABLE = 128
 _INT64_RANGE = (-(1 << 63), (1 << 63) - 1)
+_BYTES_PER_WEIGHT = 1024
 
 
 @dataclass(slots=True)
@@ -29,14 +28,14 @@ class Block:
     Attributes:
         points: A matrix of numbers, or an object array of texts or hashes.
         times: Microseconds.
-        records: None where nothing will ask for them. Arrow records are encoded only when they must be.
+        records: None where nothing will ask for them.
         origin, positions: Where the rows came from, for the dead letters of late ones.
         watermark: A time that the input's watermark had reached when the rows arrived.
     """
 
     points: Array
     times: Integers
-    records: PackedRecords | TableRecords | None = None
+    records: HeldRecords | None = None
     origin: str | None = None
     positions: Integers | None = None
     watermark: int = NEVER
@@ -44,12 +43,16 @@ class Block:
     def __len__(self) -> int:
         return len(self.times)
 
+    @property
+    def row_weight(self) -> int:
+        """How many ordinary rows one of these counts for, in limits on memory."""
+        return (
+            1
+            + (self.points.strides[0] + (self.records.row_bytes if self.records else 0)) // _BYTES_PER_WEIGHT
+        )
+
     def take(self, rows: Integers) -> Self:
-        records = self.records
-        if isinstance(records, PackedRecords):
-            records = PackedRecords(records.blobs[rows], records.hashes[rows])
-        elif records is not None:
-            records = TableRecords(records.table.take(rows))
+        records = self.records and self.records.select(rows)
         positions = None if self.positions is None else self.positions[rows]
         points = self.points.take(rows, axis=0)
         return type(self)(points, self.times[rows], records, self.origin, positions, self.watermark)
@@ -62,11 +65,7 @@ class Block:
             order = labels.argsort(kind="stable")
             labels = labels[order]
             cuts = [0, *((labels[1:] != labels[:-1]).nonzero()[0] + 1).tolist(), len(labels)]
-            whole = self
-            if isinstance(self.records, TableRecords) and len(cuts) * _ROWS_WORTH_A_TABLE > len(self):
-                whole = type(self)(
-                    self.points, self.times, self._packed(), self.origin, self.positions, self.watermark
-                )
+            whole = replace(self, records=self.records and self.records.for_parts(len(cuts) - 1))
             for start, stop in pairwise(cuts):
                 rows = order[start:stop]
                 yield rows, whole.take(rows)
@@ -96,14 +95,12 @@ class Block:
     def joined(cls, blocks: Sequence[Self]) -> Self:
         if len(blocks) == 1:
             return blocks[0]
-        records: PackedRecords | TableRecords | None = None
-        tables = [block.records.table for block in blocks if isinstance(block.records, TableRecords)]
-        if len(tables) == len(blocks) and all(table.schema == tables[0].schema for table in tables):
-            records = TableRecords(pa.concat_tables(tables).combine_chunks())
-        elif any(block.records for block in blocks):
-            parts = [block._packed() for block in blocks]
-            blobs, hashes = [part.blobs for part in parts], [part.hashes for part in parts]
-            records = PackedRecords(np.concatenate(blobs), np.concatenate(hashes))
+        records = None
+        if any(block.records for block in blocks):
+            # State that was saved when no sample was asked for has no records.
+            records = joined(
+                [block.records or PlainRecords(np.full(len(block), None), 0) for block in blocks]
+            )
         points, times = [block.points for block in blocks], [block.times for block in blocks]
         return cls(np.concatenate(points), np.concatenate(times), records)
 
@@ -116,7 +113,7 @@ class Block:
 
     def to_fields(self) -> dict[str, Any]:
         is_matrix = self.points.ndim == 2
-        records = None if self.records is None else self._packed()
+        records = None if self.records is None else self.records.encoded()
         return {
             "dim": self.points.shape[1] if is_matrix else None,
             "points": self.points if is_matrix else record_codec.pack_or_raise(self.points.tolist()),
@@ -139,20 +136,10 @@ class Block:
         block.watermark = fields.integer("watermark", NEVER, MAX_TIME)
         if fields.has("records"):
             hashes = fields.integers("fingerprints", *_INT64_RANGE, len(times))
-            block.records = PackedRecords(objects(fields.blobs("records", len(times))), hashes)
+            block.records = EncodedRecords.of(fields.blobs("records", len(times)), hashes)
         if fields.has("positions"):
             block.positions = fields.integers("positions", *_INT64_RANGE, len(times))
         return block
-
-    def _packed(self) -> PackedRecords:
-        if isinstance(self.records, PackedRecords):
-            return self.records
-        if self.records is None:
-            blobs, hashes = record_codec.pack_or_raise([None]) * len(self), np.zeros(len(self), np.int64)
-        else:
-            blobs = record_codec.pack_or_raise(table_rows(self.records.table))
-            hashes = self.records.fingerprints(np.arange(len(self)))
-        return PackedRecords(objects(blobs), hashes)
 
 
 class BlockCoder(beam.coders.Coder):

@@ -35,7 +35,7 @@ def replay(blocks: Any, timeline: Timeline, delay: int) -> Any:
     split = beam.FlatMapTuple(lambda key, block: _parts(key, block, steps))
     parts = blocks | "Part" >> split.with_output_types(tuple[_Part, Block])
     coder = BacklogCoder(timeline)
-    if can_fold(timeline.settings):
+    if timeline.new_backlog().can_shrink:
         count = beam.FlatMapTuple(lambda part, saved: _results(part, coder.decode(saved), timeline, delay))
         return parts | "Combine" >> beam.CombinePerKey(BacklogFn(timeline)) | "Count" >> count
     count = beam.FlatMapTuple(lambda part, group: _results(part, _gathered(group, timeline), timeline, delay))

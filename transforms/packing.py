@@ -38,6 +38,8 @@ class PackFn(beam.DoFn):
         self._reader = reader
         self._logs_rejections = logs_rejections
         self._rows_per_block = reader.rows_per_block
+        # Saves the commonest elements a call.
+        self._row_types = frozenset([dict, str] if reader.takes_pairs else [dict, str, tuple, list])
 
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
@@ -47,7 +49,7 @@ class PackFn(beam.DoFn):
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
     ) -> Iterable[Any]:
-        if self._reader.is_batch(element):
+        if type(element) not in self._row_types and self._reader.is_batch(element):
             return self._emit_batch(element, timestamp.micros, window)
         self._elements.append(element)
         self._stamps.append(timestamp.micros)
@@ -106,7 +108,7 @@ class UnstampedPackFn(PackFn):
     """For bounded input in the global window, if no timestamps are needed: Beam is slow to give them."""
 
     def process(self, element: Any) -> Iterable[Any]:  # type: ignore[override]
-        if self._reader.is_batch(element):
+        if type(element) not in self._row_types and self._reader.is_batch(element):
             return self._emit_batch(element, MIN_TIMESTAMP.micros, _GLOBAL[0])
         self._elements.append(element)
         return self._flush() if len(self._elements) >= self._rows_per_block else ()

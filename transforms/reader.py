@@ -13,16 +13,15 @@ from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches import record_codec
 from neardistinct.sketches.compiled import Array, Integers
-from neardistinct.sketches.hashing import hash_blobs
 from neardistinct.sketches.limits import MAX_DIMENSION
-from neardistinct.sketches.records import PackedRecords, TableRecords, objects, table_rows
+from neardistinct.sketches.records import table_rows
 from neardistinct.sketches.space import Space
 from neardistinct.sketches.times import MAX_TIME, NEVER
 from neardistinct.sketches.vectors import VectorSpace, as_matrix
 from neardistinct.transforms import values
 from neardistinct.transforms.blocks import Block
 from neardistinct.transforms.elements import DeadLetter, SourceBatch, StreamBatch
-from neardistinct.transforms.table_limits import is_within_limits
+from neardistinct.transforms.held_records import hold
 from neardistinct.transforms.values import Column, Faults
 
 Field = str | int | Callable[[Any], Any]
@@ -79,8 +78,12 @@ class RowReader:
         """How many single elements are worth gathering before they are read."""
         return min(_MOST_BUFFERED_ROWS, 64 * MAX_DIMENSION // (self.space.settings.dim or 1))
 
+    @property
+    def takes_pairs(self) -> bool:
+        return self.is_keyed and self.key is None
+
     def is_batch(self, element: Any) -> bool:
-        if self.is_keyed and self.key is None and _is_pair(element):
+        if self.takes_pairs and _is_pair(element):
             element = element[1]
         if isinstance(element, dict | tuple | str):
             return False
@@ -90,7 +93,7 @@ class RowReader:
     def read_rows(self, elements: list[Any], timestamps: Integers) -> Rows:
         faults: Faults = {}
         keys = None
-        if self.is_keyed and self.key is None:
+        if self.takes_pairs:
             if not (set(map(type, elements)) == {tuple} and set(map(len, elements)) == {2}):
                 reason = "the element is not a (key, value) pair: name the key's field with key="
                 faults = {row: reason for row, element in enumerate(elements) if not _is_pair(element)}
@@ -102,7 +105,7 @@ class RowReader:
         key = None
         if _is_pair(batch):
             key, batch = batch
-        elif self.is_keyed and self.key is None and not isinstance(batch, SourceBatch):
+        elif self.takes_pairs and not isinstance(batch, SourceBatch):
             raise TypeError(
                 "PerKey got a batch with no key: give (key, batch) pairs, or name a column with key="
             )
@@ -196,7 +199,9 @@ class RowReader:
         elif len(times) and not -MAX_TIME <= times.min() <= times.max() < MAX_TIME:
             times = times.clip(-MAX_TIME, MAX_TIME - 1)
         different, codes = ([NO_KEY], None) if keys is None else values.keys(keys, faults)
-        block = Block(points, times, self._stored(records, faults))
+        block = Block(
+            points, times, hold(records, faults) if self.keeps_records and records is not None else None
+        )
         kept = np.arange(len(block))
         if not faults:
             return Rows(block, kept, different, codes, {})
@@ -207,21 +212,6 @@ class RowReader:
             for row, record in zip(bad, _pick(originals, bad), strict=True)
         }
         return Rows(block.take(kept), kept, different, None if codes is None else codes[kept], letters)
-
-    def _stored(self, records: Any, faults: Faults) -> PackedRecords | TableRecords | None:
-        if records is None or not self.keeps_records:
-            return None
-        if isinstance(records, pa.Table):
-            if is_within_limits(records):
-                return TableRecords(records)
-            hashes = TableRecords(records).fingerprints(np.arange(len(records)))
-            blobs, errors = record_codec.pack_all(table_rows(records))
-        else:
-            blobs, errors = record_codec.pack_all(records)
-            hashes = hash_blobs(blobs)
-        for row, error in errors.items():
-            faults.setdefault(row, str(error))
-        return PackedRecords(objects(blobs), hashes)
 
 
 def _is_pair(element: Any) -> bool:

@@ -19,7 +19,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches import engines, record_codec, storage
 from neardistinct.sketches.times import MAX_TIME, MICROS, NEVER
-from neardistinct.transforms.backlog import Backlog, can_fold, changed_since_saved, raw_limit
+from neardistinct.transforms.backlog import RAW_ROWS, Backlog, changed_since_saved
 from neardistinct.transforms.blocks import Block
 from neardistinct.transforms.packing import LATE, LATE_ROWS
 from neardistinct.transforms.timelines import END_OF_INPUT, Due, Progress, Timeline
@@ -27,8 +27,8 @@ from neardistinct.transforms.timelines import END_OF_INPUT, Due, Progress, Timel
 LATE_REASON = "the row is late: the watermark had passed its time by more than the maximum delay"
 
 _NOT_DUE = 2 * MAX_TIME
-# The backlog is read and rewritten once this many times its limit of raw rows has been added.
-_TIDY_FACTOR = 8
+# The backlog is read and rewritten once rows of this weight have been added.
+_ALLOWANCE = 8 * RAW_ROWS
 _MOST_LEAPS = 12
 # The timer's tags, besides the numbered leaps.
 _NEXT, _DRAIN = "", "drain"
@@ -148,16 +148,16 @@ class TimelineFn(beam.DoFn):
         records = block.records if self._timeline.query.needs_records else None
         rows = Block(block.points, block.times, records)
         first, last = int(rows.times.min()), int(rows.times.max())
-        cursor.allowance -= len(rows)
+        cursor.allowance -= len(rows) * rows.row_weight
         backlog = self._timeline.new_backlog()
         backlog.add(rows)
         backlog_state.add(_seal(backlog.to_fields()))
-        if cursor.allowance < 0 and can_fold(self._timeline.settings):
+        if cursor.allowance < 0 and backlog.can_shrink:
             self._write_backlog(self._read_backlog(backlog_state), backlog_state, cursor)
         elif cursor.allowance < 0:
             # These rows cannot be sketched out of order. Count them as soon as their order is certain.
             timer.set(timer_time(first + self._delay), dynamic_timer_tag=_DRAIN)
-            cursor.allowance = self._allowance(0)
+            cursor.allowance = _ALLOWANCE
         cursor.last_step = max(cursor.last_step, self._steps.end(last))
         if self._steps.end(first) < cursor.due:
             cursor.due = self._steps.end(first)
@@ -179,7 +179,7 @@ class TimelineFn(beam.DoFn):
     def _read_cursor(self, state: Any) -> _Cursor:
         windows = self._timeline.describe()
         if (saved := state.read()) is None:
-            return _Cursor(windows, NEVER, _NOT_DUE, NEVER, self._allowance(0))
+            return _Cursor(windows, NEVER, _NOT_DUE, NEVER, _ALLOWANCE)
         cursor = _Cursor.from_fields(_unseal(saved))
         if cursor.windows != windows:
             raise changed_since_saved(f"their windows: {cursor.windows!r} and {windows!r}")
@@ -199,11 +199,8 @@ class TimelineFn(beam.DoFn):
         state.clear()
         if backlog.first_step() is not None:
             state.add(_seal(backlog.to_fields()))
-        cursor.allowance = self._allowance(backlog.raw_rows)
-
-    def _allowance(self, waiting_rows: int) -> int:
         # Growing with the rows that stay keeps the cost of rewriting them constant per row.
-        return max(waiting_rows, _TIDY_FACTOR * raw_limit(self._timeline.settings))
+        cursor.allowance = max(backlog.weight, _ALLOWANCE)
 
 
 def _seal(fields: dict[str, Any]) -> bytes:

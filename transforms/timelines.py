@@ -224,9 +224,13 @@ class LastRows(Timeline):
     def next_due(self, progress: Progress) -> int | None:
         return None if progress.engine is None else END_OF_INPUT
 
+    def new_backlog(self) -> Backlog:
+        return Backlog(self.settings, self.steps, self.settings.span if self.every is None else None)
+
     def advance(self, progress: Progress, backlog: Backlog, until: int) -> Iterator[Due]:
         if rows := backlog.take_rows(until):
             progress.engine = progress.engine or engines.new_engine(self.settings)
+            progress.engine.rows += backlog.skipped
             yield from self._count(progress.engine, rows)
         yield from self._close(progress, until)
 

@@ -6,6 +6,7 @@ values one by one only where that fails. It notes a row's first fault in `faults
 
 import contextlib
 import datetime
+import itertools
 import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -61,11 +62,16 @@ def vectors(column: Column, dim: int, faults: Faults) -> Floats:
     if isinstance(column, pa.Array):
         if _is_list(column.type) and _is_numeric(column.type.value_type):
             return _arrow_vectors(column, dim, faults)
-    else:
-        with contextlib.suppress(ValueError, TypeError):
+    elif (kinds := set(map(type, column))) == {np.ndarray}:
+        with contextlib.suppress(ValueError):
             matrix: Floats = np.array(column)
             if matrix.shape == (len(column), dim) and matrix.dtype.kind in "iuf":
                 return matrix if matrix.dtype == np.float32 else matrix.astype(np.float64, copy=False)
+    elif all(issubclass(kind, list | tuple) for kind in kinds) and set(map(len, column)) == {dim}:
+        flat = list(itertools.chain.from_iterable(column))
+        if set(map(type, flat)) <= _PLAIN_NUMBERS:
+            with contextlib.suppress(OverflowError):
+                return np.fromiter(flat, np.float64, len(flat)).reshape(-1, dim)
     rows = each(column, lambda value: _vector(value, dim), np.full(dim, np.nan), faults)
     return np.array(rows, np.float64).reshape(-1, dim)
 

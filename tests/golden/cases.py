@@ -165,7 +165,7 @@ def _save(path, data, answers):
 
 if __name__ == "__main__":
     # So that the state holds panes as well as rows.
-    backlog._RAW_ROWS = 10
+    backlog.RAW_ROWS = 10
     folder = FOLDER / f"v{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     for kind in KINDS:

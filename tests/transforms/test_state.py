@@ -30,7 +30,8 @@ def test_timers_may_fire_twice_and_in_any_order(seed, size, every, delay, method
         SlidingDistinct.Globally(1, dim=2, size=size, every=every, max_delay=delay, method=method), seed
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("neardistinct.transforms.backlog._RAW_ROWS", raw_rows)
+        patch.setattr("neardistinct.transforms.backlog.RAW_ROWS", raw_rows)
+        patch.setattr("neardistinct.transforms.stateful._ALLOWANCE", 8 * raw_rows)
         for _ in range(8):
             groups, times = rng.integers(20, size=6), watermark - delay + rng.integers(15, size=6)
             key.add(block(groups, times))
@@ -60,7 +61,8 @@ def test_timers_may_fire_twice_and_in_any_order(seed, size, every, delay, method
     ids=["fixed", "fixed last-seen", "sliding", "running", "last rows"],
 )
 def test_a_hot_keys_state_does_not_grow_within_a_step(monkeypatch, transform):
-    monkeypatch.setattr("neardistinct.transforms.backlog._RAW_ROWS", 1000)
+    monkeypatch.setattr("neardistinct.transforms.backlog.RAW_ROWS", 1000)
+    monkeypatch.setattr("neardistinct.transforms.stateful._ALLOWANCE", 8 * 1000)
     key, sizes = OneKey(transform), []
     for second in range(200):
         key.add(block(np.arange(1000) + 1000 * second, second + np.arange(1000) / 1000))

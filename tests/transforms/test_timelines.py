@@ -155,7 +155,10 @@ def test_results_are_stamped_when_due_and_state_goes_when_a_window_is_empty():
     by_step = run.last._evaluation_context._transform_keyed_states
     [by_key] = [states for step, states in by_step.items() if "TimelineFn" in step.full_label]
     assert len(by_key) == 2
-    assert not any(any(state.state.values()) or any(state.timers.values()) for state in by_key.values())
+    for state in by_key.values():
+        assert not any(
+            cell for cells in (*state.state.values(), *state.timers.values()) for cell in cells.values()
+        )
 
 
 def test_a_row_years_away_neither_stalls_nor_floods(runner):
@@ -224,7 +227,7 @@ def test_steps_that_are_folded_into_sketches_give_the_same_results(monkeypatch, 
     shuffled = table.take(np.random.default_rng(0).permutation(len(table))).to_batches(1500)
     unfolded = results_of(shuffled, FN, representative=representative, capacity=16, **POINT)
 
-    monkeypatch.setattr("neardistinct.transforms.backlog._RAW_ROWS", 100)
+    monkeypatch.setattr("neardistinct.transforms.backlog.RAW_ROWS", 100)
 
     assert results_of(shuffled, FN, representative=representative, capacity=16, **POINT) == unfolded
 
@@ -251,3 +254,14 @@ def test_every_window_of_the_earthquakes_is_near_brute_force(data_file, capacity
     # At the small capacity, sampling adds a standard error of up to 3%.
     assert np.abs(ratios - 1).max() < (0.05 if capacity == 4096 else 0.12)
     assert all(result.exact for result in results) == (capacity == 4096)
+
+
+@pytest.mark.parametrize("method", ["grid", "last-seen"])
+def test_a_file_needs_only_its_last_rows_for_the_last_result(monkeypatch, method):
+    batches = pa.Table.from_pylist(random_rows(5000, groups=900)).to_batches(300)
+    options = {"rows": 400, "time": "t", "capacity": 16, "sample": 3, "method": method, **POINT}
+    monkeypatch.setattr("neardistinct.transforms.backlog.RAW_ROWS", 100)
+
+    [result] = batch(batches, LastRowsDistinct.Globally(1, **options))
+
+    assert result == in_order(batch(batches, LastRowsDistinct.Globally(1, every=1000, **options)))[-1]

@@ -1,0 +1,116 @@
+"""The transforms beside ApproximateUnique, on FnApiRunner: python -m benchmarks.transforms [PART ...]"""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.transforms.stats import ApproximateUnique
+from apache_beam.transforms.window import SlidingWindows, TimestampedValue
+
+from benchmarks.data import ALPHA, planted
+from benchmarks.measure import in_fresh_process, print_table, run_parts
+from neardistinct.transforms import NearDistinct, SlidingDistinct
+
+SIZE = 4096
+HOUR = 3600
+
+
+@functools.cache
+def _points(rows: int) -> list[tuple[float, ...]]:
+    return list(map(tuple, planted(rows, rows // 8, 2)[0].tolist()))
+
+
+def _timed(rows: int, seconds: float) -> Iterator[Any]:
+    return (TimestampedValue(point, row * seconds / rows) for row, point in enumerate(_points(rows)))
+
+
+def _keyed(rows: int, keys: int) -> Iterator[Any]:
+    return (
+        TimestampedValue((row % keys, point), row * HOUR / rows) for row, point in enumerate(_points(rows))
+    )
+
+
+def seconds_to_run(source: Callable[[], Any], transform: Callable[[], Any], repeats: int = 2) -> float:
+    """The least processor time of the whole pipeline, whose source yields elements that exist already."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        with beam.Pipeline("FnApiRunner") as pipeline:
+            _ = pipeline | beam.Impulse() | beam.FlatMap(lambda _: source()) | transform()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def compare(name: str, rows: int, source: Callable[[], Any], ours: Any, theirs: Any) -> list[str]:
+    _points(rows)
+    our_time, their_time = seconds_to_run(source, ours), seconds_to_run(source, theirs, repeats=1)
+    figures = (our_time / rows * 1e6, their_time / rows * 1e6, their_time / our_time)
+    return [name, f"{rows:,}", *(f"{figure:.2f}" for figure in figures)]
+
+
+def _peer(every: float, keyed: bool = False) -> Any:
+    count = ApproximateUnique.PerKey(SIZE)
+    return beam.WindowInto(SlidingWindows(HOUR, every)) | (count if keyed else beam.WithKeys(0) | count)
+
+
+def elements() -> None:
+    rows, source = 2_000_000, lambda: _points(2_000_000)
+    cases = {
+        "count": lambda: NearDistinct.Globally(ALPHA, dim=2),
+        "count and sample": lambda: NearDistinct.Globally(ALPHA, dim=2, sample=10),
+    }
+    peer = functools.partial(ApproximateUnique.Globally, SIZE)
+    print_table(_TITLES, (compare(name, rows, source, ours, peer) for name, ours in cases.items()))
+
+
+def sliding() -> None:
+    rows = 100_000
+    ours = functools.partial(SlidingDistinct.Globally, ALPHA, dim=2, size=HOUR, every=60, sample=10)
+    row = compare("60 steps a window", rows, lambda: _timed(rows, 2 * HOUR), ours, lambda: _peer(60))
+    print_table(_TITLES, [row])
+
+
+def many_keys() -> None:
+    rows, source = 1_000_000, lambda: _keyed(1_000_000, 100_000)
+    whole = (lambda: NearDistinct.PerKey(ALPHA, dim=2), lambda: ApproximateUnique.PerKey(SIZE))
+    recent = (
+        lambda: SlidingDistinct.PerKey(ALPHA, dim=2, size=HOUR, every=600),
+        lambda: _peer(600, keyed=True),
+    )
+    cases = {"100,000 keys": whole, "the same, 6 steps a window": recent}
+    print_table(_TITLES, (compare(name, rows, source, *pair) for name, pair in cases.items()))
+
+
+def _batches(rows: int) -> Iterator[pa.Table]:
+    """An hour of one key's rows, all distinct."""
+    rng = np.random.default_rng(0)
+    for start in range(0, rows, 50_000):
+        x, y = rng.uniform(0, 1e7, (2, 50_000))
+        yield pa.table({"x": x, "y": y, "t": np.arange(start, start + 50_000) * HOUR / rows})
+
+
+def _count_batches(rows: int, steps: int, repeats: int = 1) -> float:
+    options: dict[str, Any] = {"columns": ["x", "y"], "time": "t", "size": HOUR, "every": HOUR / steps}
+    return seconds_to_run(lambda: _batches(rows), lambda: SlidingDistinct.Globally(ALPHA, **options), repeats)
+
+
+def hot_key() -> None:
+    def row(steps: int) -> list[str]:
+        small, large = (in_fresh_process(_count_batches, rows, steps) for rows in (2_000_000, 20_000_000))
+        added = (large.value - small.value) / 18_000_000 * 1e9
+        memory = (f"{run.peak_bytes / 1e6:.0f}" for run in (small, large))
+        return [str(steps), f"{small.value:.1f}", f"{large.value:.1f}", f"{added:.0f}", *memory]
+
+    _count_batches(100_000, 6)
+    titles = ["steps a window", "s for 2M rows", "s for 20M", "ns an added row", "peak MB at 2M", "at 20M"]
+    print_table(titles, map(row, (6, 60, 3600)))
+
+
+_TITLES = ["job", "rows", "ours, µs a row", "ApproximateUnique", "times faster"]
+
+if __name__ == "__main__":
+    run_parts(elements, sliding, many_keys, hot_key)

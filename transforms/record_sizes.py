@@ -1,0 +1,69 @@
+"""Bounds the size of records without encoding them. Infinity means that only encoding can tell."""
+
+import math
+import operator
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from neardistinct.sketches import limits
+
+# More than any time or header takes once encoded.
+_SCALAR_BYTES = 96
+_NUMBER_BYTES = 9
+_NUMBERS = {float, int, bool, type(None)}
+_TEXTS = {str, bytes}
+
+
+def largest_flat_record(records: Sequence[Any]) -> float:
+    """For dicts, tuples, lists and rows that hold only numbers and text."""
+    kinds = set(map(type, records))
+    if kinds == {dict}:
+        values = [*chain.from_iterable(map(dict.values, records)), *set(chain.from_iterable(records))]
+    elif kinds == {beam.Row} or all(issubclass(kind, tuple | list) for kind in kinds):
+        values = list(chain.from_iterable(records))
+    else:
+        return math.inf
+    value_kinds = set(map(type, values))
+    if not value_kinds <= _NUMBERS | _TEXTS:
+        return math.inf
+    longest = max(map(operator.length_hint, values)) if value_kinds & _TEXTS else 0
+    # Each field has a name and a value, and a character takes up to four bytes.
+    return max(map(len, records), default=0) * (_SCALAR_BYTES + 8 * longest)
+
+
+def largest_row(table: pa.Table) -> float:
+    return sum(
+        len(name.encode()) + _SCALAR_BYTES + max((_largest(chunk, 1) for chunk in column.chunks), default=0)
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    )
+
+
+def _largest(values: pa.Array, depth: int) -> float:
+    kind = values.type
+    if depth >= limits.MAX_NESTING - 1:
+        return math.inf
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return _NUMBER_BYTES
+    if pa.types.is_primitive(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return _SCALAR_BYTES
+    if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        return _NUMBER_BYTES + _longest(pc.binary_length(values))
+    if pa.types.is_dictionary(kind):
+        return _largest(values.dictionary, depth)
+    if pa.types.is_struct(kind):
+        fields = zip(kind, values.flatten(), strict=True)
+        return sum(
+            len(field.name.encode()) + _SCALAR_BYTES + _largest(part, depth + 1) for field, part in fields
+        )
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return _NUMBER_BYTES + _longest(pc.list_value_length(values)) * _largest(values.values, depth + 1)
+    return math.inf
+
+
+def _longest(lengths: pa.Array) -> int:
+    return pc.max(lengths).as_py() or 1
