@@ -1,7 +1,7 @@
 """The groups that the grid method keeps: the paper's accept set and reject set, in one table."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,7 +12,11 @@ from neardistinct.sketches.compiled import Array, Floats, Integers, Mask
 from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Geometry, Screened
 from neardistinct.sketches.grid_kernels import ARRIVAL, COUNTERS, GROUP, LINK, NONE, SLOT, Batch, Rules, Store
 from neardistinct.sketches.hashing import HASH_RANGE
-from neardistinct.sketches.records import ObjectRecords, Records, from_blobs, take_records, to_blobs
+from neardistinct.sketches.records import (
+    Records,
+    records_from_field,
+    records_to_field,
+)
 from neardistinct.sketches.storage import Fields, damaged
 from neardistinct.sketches.times import MAX_TIME
 from neardistinct.sketches.vectors import VectorSpace
@@ -61,7 +65,11 @@ class Groups:
 
     def to_fields(self) -> dict[str, Any]:
         columns = {name: self.entries[name] for name in _SAVED_RANGES}
-        return columns | {"anchors": self.anchors, "points": self.points, "records": to_blobs(self.records)}
+        return columns | {
+            "anchors": self.anchors,
+            "points": self.points,
+            "records": records_to_field(self.records),
+        }
 
     @classmethod
     def from_fields(cls, fields: Fields, space: VectorSpace, geometry: Geometry) -> Self:
@@ -74,7 +82,7 @@ class Groups:
         if not (np.abs(anchors) <= max(space.largest_coordinate, 2)).all():
             raise damaged("an anchor is not a valid point")
         grid_kernels.survey_anchors(geometry.grid, geometry.positions(anchors), entries, *_search_scratch())
-        return cls(entries, anchors, points, from_blobs(fields.blobs("records", len(points))))
+        return cls(entries, anchors, points, records_from_field(fields, len(points)))
 
 
 class GroupTable:
@@ -198,15 +206,18 @@ class GroupTable:
             yield owners
             if done < len(incoming):
                 self._store = None
-        self.end_batch(len(incoming), ObjectRecords(incoming.records))
+        self._fetch_records(len(incoming), incoming.records.take)
 
     def end_batch(self, length: int, records: Records | None) -> None:
         """Copies the records that are now shown out of the batch. No other record is touched."""
-        self._has_records |= records is not None
+        self._fetch_records(length, None if records is None else records.take)
+
+    def _fetch_records(self, length: int, take: Callable[[Integers], Array] | None) -> None:
+        self._has_records |= take is not None
         if self._has_records:
             sources = self.entries["source"]
             groups = (sources >= self._first_source).nonzero()[0]
-            self.groups.records[groups] = take_records(records, sources[groups] - self._first_source)
+            self.groups.records[groups] = take and take(sources[groups] - self._first_source)
         self._first_source += length
 
     def _batch(self, points: Floats, features: Floats, times: Integers | None) -> Batch:

@@ -55,11 +55,14 @@ class Horizons:
     def remembers(self, times: Integers, hashes: Integers, start: int) -> Mask:
         return (times > start) & (hashes < self.threshold_at(times))  # type: ignore[no-any-return]
 
-    def query_threshold(self, start: int, cells: Integers, capacity: int) -> int:
-        """The threshold for a window whose groups have these cells: it accepts `capacity` of them."""
+    def accept(self, times: Integers, cells: Integers, start: int, capacity: int) -> tuple[Integers, int]:
+        """Returns the rows after `start` that lie in the `capacity` lowest cells, and their threshold."""
         threshold = int(self.threshold_at(start + 1))
-        sampled = cells if len(cells) <= capacity else distinct_counts(cells[cells < threshold])[0]
-        return max(1, int(sampled[capacity])) if len(sampled) > capacity else threshold
+        rows, hashes = _remembered(times, cells, start, threshold)
+        if len(rows) > capacity and len(sampled := distinct_counts(hashes)[0]) > capacity:
+            threshold = max(1, int(sampled[capacity]))
+            rows = rows.compress(hashes < threshold)
+        return rows, threshold
 
     def joined(self, other: Self) -> Self:
         """The horizons of a sketch that has forgotten whatever either of two has."""
@@ -95,6 +98,15 @@ class Horizons:
     def _trimmed(self, times: Integers) -> Self:
         descending = np.maximum.accumulate(times[::-1])[::-1]
         return type(self)(descending[descending > NEVER])
+
+
+@kernel
+def _remembered(times: Integers, cells: Integers, start: int, threshold: int) -> tuple[Integers, Integers]:
+    rows, hashes, count = np.empty(len(times), np.int64), np.empty(len(times), np.int64), 0
+    for row in range(len(times)):
+        rows[count], hashes[count] = row, cells[row]
+        count += (times[row] > start) & (cells[row] < threshold)
+    return rows[:count], hashes[:count]
 
 
 @kernel

@@ -15,7 +15,13 @@ from neardistinct.sketches.compiled import Array, Integers, Mask, kernel
 from neardistinct.sketches.engine import Engine
 from neardistinct.sketches.hashing import HASH_RANGE, Purpose, random_hashes
 from neardistinct.sketches.horizons import Horizons
-from neardistinct.sketches.records import Records, from_blobs, revealed, take_records, to_blobs
+from neardistinct.sketches.records import (
+    Records,
+    records_from_field,
+    records_to_field,
+    revealed,
+    take_records,
+)
 from neardistinct.sketches.space import Space
 from neardistinct.sketches.storage import Fields, damaged
 from neardistinct.sketches.times import MAX_TIME, MICROS, NEVER
@@ -81,12 +87,10 @@ class LastSeen(Engine):
 
     def pool(self, start: int) -> Pool:
         state, stored = self._state, self._state.stored
-        inside = np.flatnonzero(stored.times > start)
-        priorities = stored.priorities[inside]
-        threshold = min(
-            state.threshold, state.horizons.query_threshold(start, priorities, self.settings.capacity)
+        accepted, threshold = state.horizons.accept(
+            stored.times, stored.priorities, start, self.settings.capacity
         )
-        accepted = inside[priorities < threshold]
+        threshold = min(threshold, state.threshold)
 
         def members(chosen: Integers) -> list[Sample]:
             return [
@@ -109,7 +113,7 @@ class LastSeen(Engine):
             "points": self.space.to_field(stored.points),
             "priorities": stored.priorities,
             "times": stored.times,
-            "records": to_blobs(stored.records),
+            "records": records_to_field(stored.records),
             "traced": traced,
             "origins": self.space.to_field(np.concatenate([stored.points[:0], *stored.origins[traced]])),
         }
@@ -132,7 +136,7 @@ class LastSeen(Engine):
             self.space.features(points),
             fields.integers("priorities", 0, threshold - 1, len(points)),
             fields.integers("times", -MAX_TIME, MAX_TIME, len(points)),
-            from_blobs(fields.blobs("records", len(points))),
+            records_from_field(fields, len(points)),
             origins,
         )
         bridged_at = fields.integer("bridged_at", NEVER, MAX_TIME)

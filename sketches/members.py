@@ -11,7 +11,7 @@ import numpy as np
 
 from neardistinct.sketches.compiled import Array, Floats, Integers, Mask, kernel
 from neardistinct.sketches.hashing import HASH_RANGE, hash_pairs
-from neardistinct.sketches.records import Records, from_blobs, take_records, to_blobs
+from neardistinct.sketches.records import Records, records_from_field, records_to_field, take_records
 from neardistinct.sketches.storage import Fields
 from neardistinct.sketches.times import MAX_TIME
 from neardistinct.sketches.vectors import VectorSpace
@@ -67,7 +67,7 @@ class Members:
         return dict(zip(self.groups[rows].tolist(), rows.tolist(), strict=True))
 
     def to_fields(self) -> dict[str, Any]:
-        return vars(self) | {"records": to_blobs(self.records)}
+        return vars(self) | {"records": records_to_field(self.records)}
 
     @classmethod
     def from_fields(cls, saved: Fields, space: VectorSpace, group_count: int) -> Self:
@@ -77,7 +77,7 @@ class Members:
             saved.integers("times", -MAX_TIME, MAX_TIME, len(groups)),
             saved.integers("ranks", 0, HASH_RANGE - 1, len(groups)),
             space.from_field(saved, "points", len(groups)),
-            from_blobs(saved.blobs("records", len(groups))),
+            records_from_field(saved, len(groups)),
         )
 
 

@@ -56,6 +56,11 @@ def pack_or_raise(records: Sequence[Any]) -> list[bytes]:
     return blobs
 
 
+def pack_bytes(record: bytes) -> bytes:
+    blob: bytes = msgpack.packb(record)
+    return blob
+
+
 def unpack(blob: bytes) -> Any:
     return unpack_untrusted(blob, list_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass")
 

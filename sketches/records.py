@@ -1,4 +1,8 @@
-"""A batch's records, in whichever form they came. A sketch touches only those that it keeps."""
+"""A batch's records, in whichever form they came. A sketch touches only those that it keeps.
+
+A kept record is the user's own object or, if it is `bytes`, still encoded. Most are never sampled, so
+never decoded.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,18 +14,15 @@ import pyarrow as pa
 from neardistinct.sketches import record_codec
 from neardistinct.sketches.compiled import Array, Integers
 from neardistinct.sketches.hashing import hash_blobs, hash_pairs, hash_slices
+from neardistinct.sketches.storage import Fields, damaged
 
-
-class Packed(bytes):
-    """A record that is still encoded. Most are never sampled, so never decoded."""
-
-    __slots__ = ()
+_STORED_TYPES = {bytes, type(None)}
 
 
 class Records(ABC):
     @abstractmethod
     def take(self, rows: Integers) -> Array:
-        """Returns those rows' records as an object array that does not hold on to the batch."""
+        """Returns those rows' records as they are kept, in an array that does not hold on to the batch."""
 
     @abstractmethod
     def fingerprints(self, rows: Integers) -> Integers:
@@ -33,16 +34,21 @@ class ObjectRecords(Records):
         self._values = values
 
     def take(self, rows: Integers) -> Array:
-        values = self._values
-        if not isinstance(values, np.ndarray):
-            return objects(values[row] for row in rows.tolist())
-        taken = values[rows]
-        if taken.ndim > 1:
-            return objects(row.copy() for row in taken)
-        return objects(taken if taken.dtype.kind in "mM" else taken.tolist())
+        return objects(
+            record_codec.pack_bytes(one) if type(one) is bytes else one for one in self._pick(rows)
+        )
 
     def fingerprints(self, rows: Integers) -> Integers:
-        return hash_blobs(record_codec.pack_all(self.take(rows).tolist())[0])
+        return hash_blobs(record_codec.pack_all(self._pick(rows))[0])
+
+    def _pick(self, rows: Integers) -> list[Any]:
+        values = self._values
+        if not isinstance(values, np.ndarray):
+            return [values[row] for row in rows.tolist()]
+        taken = values[rows]
+        if taken.ndim > 1:
+            return [row.copy() for row in taken]
+        return list(taken if taken.dtype.kind in "mM" else taken.tolist())
 
 
 class TableRecords(Records):
@@ -147,14 +153,21 @@ def take_records(records: Records | None, rows: Integers) -> Array:
 
 
 def revealed(record: Any) -> Any:
-    return record_codec.unpack(record) if type(record) is Packed else record
+    return record_codec.unpack(record) if type(record) is bytes else record
 
 
-def to_blobs(records: Array) -> list[bytes]:
+def records_to_field(records: Array) -> list[bytes | None]:
     """Encodes those of the kept records that are not encoded yet."""
-    fresh = iter(record_codec.pack_or_raise([record for record in records if type(record) is not Packed]))
-    return [record if type(record) is Packed else next(fresh) for record in records]
+    values: list[Any] = records.tolist()
+    if not set(map(type, values)) <= _STORED_TYPES:
+        fresh = [row for row, value in enumerate(values) if type(value) not in _STORED_TYPES]
+        for row, blob in zip(fresh, record_codec.pack_or_raise([values[row] for row in fresh]), strict=True):
+            values[row] = blob
+    return values
 
 
-def from_blobs(blobs: Iterable[bytes]) -> Array:
-    return objects(map(Packed, blobs))
+def records_from_field(fields: Fields, length: int) -> Array:
+    values = fields.get("records", list)
+    if len(values) != length or not set(map(type, values)) <= _STORED_TYPES:
+        raise damaged("the records have the wrong length or type")
+    return objects(values)

@@ -42,10 +42,7 @@ class SlidingGrid(GridEngine):
     def pool(self, start: int) -> Pool:
         groups, entries = self._table.groups, self._table.entries
         times, cells, ranks = entries["order"], entries["cell"], entries["rank"]
-        inside = (times > start).nonzero()[0]
-        inside_cells = cells[inside]
-        threshold = self._horizons.query_threshold(start, inside_cells, self.settings.capacity)
-        accepted = inside[inside_cells < threshold]
+        accepted, threshold = self._horizons.accept(times, cells, start, self.settings.capacity)
 
         def members(chosen: Integers) -> list[Sample]:
             randoms = Members.joined(self._members) if self._rules.log_all else self._members[0]
@@ -63,6 +60,7 @@ class SlidingGrid(GridEngine):
         if has_dropped := self._dropped_at > start:
             warnings = (FULL_CELL_WARNING,)
         elif self._can_be_crowded:
+            inside = np.flatnonzero(times > start)
             newest = inside[np.lexsort((ranks[inside], times[inside]))[-PROBE_ROWS:]]
             warnings = (HIDDEN_CROWD_WARNING,) * self._hides_crowd(groups.points[newest], threshold)
         return Pool(threshold, cells[accepted], ranks[accepted], members, warnings, self.rows * has_dropped)

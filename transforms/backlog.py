@@ -18,6 +18,7 @@ from neardistinct.transforms.blocks import Block
 RAW_ROWS = 16_384
 # Once a step has a pane, this many times fewer rows are worth adding to it.
 _PANE_DISCOUNT = 64
+_ROUGH_ROW_BYTES = 100
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,9 @@ class Backlog:
     @property
     def can_shrink(self) -> bool:
         return self._keeps_last is not None or can_fold(self.settings)
+
+    def rough_bytes(self) -> int:
+        return _ROUGH_ROW_BYTES * (self.weight + 2 * self.settings.capacity * len(self._panes))
 
     def add(self, block: Block) -> None:
         self._blocks.append(block)

@@ -66,6 +66,9 @@ class BacklogCoder(beam.coders.Coder):
         backlog.load(storage.unseal(storage.STATE_MAGIC, encoded))
         return backlog
 
+    def estimate_size(self, value: Backlog) -> int:
+        return value.rough_bytes()
+
 
 @dataclass(slots=True)
 class _Tally:
@@ -163,3 +166,6 @@ class _TallyCoder(beam.coders.Coder):
         tally.backlog.load(fields)
         tally.rejected, tally.reason = fields.integer("rejected", 0, MAX_TIME), fields.get("reason", str)
         return tally
+
+    def estimate_size(self, value: _Tally) -> int:
+        return value.backlog.rough_bytes()

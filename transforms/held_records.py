@@ -13,7 +13,7 @@ import pyarrow as pa
 from neardistinct.sketches import limits, record_codec
 from neardistinct.sketches.compiled import Array, Integers
 from neardistinct.sketches.hashing import hash_blobs
-from neardistinct.sketches.records import Records, TableRecords, from_blobs, objects, table_rows
+from neardistinct.sketches.records import Records, TableRecords, objects, table_rows
 from neardistinct.transforms.record_sizes import largest_flat_record, largest_row
 
 # Handling a part of the records apart costs about as much as encoding this many.
@@ -48,7 +48,7 @@ class EncodedRecords(HeldRecords):
         return cls(objects(blobs), hash_blobs(blobs) if hashes is None else hashes, row_bytes)
 
     def take(self, rows: Integers) -> Array:
-        return from_blobs(self.blobs[rows])
+        return self.blobs[rows]
 
     def fingerprints(self, rows: Integers) -> Integers:
         return self.hashes[rows]
@@ -65,7 +65,7 @@ class PlainRecords(HeldRecords):
         self.values, self.length, self.row_bytes = values, len(values), row_bytes
 
     def take(self, rows: Integers) -> Array:
-        return from_blobs(self._blobs(rows))
+        return objects(self._blobs(rows))
 
     def fingerprints(self, rows: Integers) -> Integers:
         return hash_blobs(self._blobs(rows))

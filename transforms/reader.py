@@ -30,6 +30,7 @@ NO_KEY = record_codec.pack_or_raise([None])[0]
 
 _BATCH_TYPES = (SourceBatch, pa.RecordBatch, pa.Table, pa.Array, pa.ChunkedArray)
 _MOST_BUFFERED_ROWS = 4096
+_NOT_A_PAIR = "the element is not a (key, value) pair: name the key's field with key="
 
 record_codec.register("row", beam.Row, lambda row: [row.as_dict()], lambda fields: beam.Row(**fields))
 record_codec.register("timestamp", Timestamp, lambda time: [time.micros], lambda us: Timestamp(micros=us))
@@ -95,52 +96,38 @@ class RowReader:
         keys = None
         if self.takes_pairs:
             if not (set(map(type, elements)) == {tuple} and set(map(len, elements)) == {2}):
-                reason = "the element is not a (key, value) pair: name the key's field with key="
-                faults = {row: reason for row, element in enumerate(elements) if not _is_pair(element)}
+                faults = {row: _NOT_A_PAIR for row, element in enumerate(elements) if not _is_pair(element)}
                 elements = [(None, item) if row in faults else item for row, item in enumerate(elements)]
             keys, elements = ([pair[side] for pair in elements] for side in (0, 1))
         return self._read(elements, timestamps, keys, faults)
 
     def read_batch(self, batch: Any, timestamp: int) -> Rows:
-        key = None
-        if _is_pair(batch):
-            key, batch = batch
-        elif self.takes_pairs and not isinstance(batch, SourceBatch):
-            raise TypeError(
-                "PerKey got a batch with no key: give (key, batch) pairs, or name a column with key="
-            )
-        faults: Faults = {}
         if isinstance(batch, SourceBatch):
-            rows = self._read_parsed(batch, timestamp, faults)
-        else:
-            if hasattr(batch, "iloc"):
-                batch = pa.Table.from_pandas(batch, preserve_index=False)
-            elif isinstance(batch, pa.RecordBatch):
-                batch = pa.Table.from_batches([batch])
-            times = np.full(len(batch), timestamp)
-            has_fields = self.coordinates or any(
-                part is not None for part in (self.point, self.time, self.key)
-            )
-            if isinstance(batch, pa.Table):
-                rows = self._read(batch, times, None, faults)
-            elif has_fields:
-                rows = self._read(
-                    list(batch) if isinstance(batch, np.ndarray) else batch.to_pylist(), times, None, faults
-                )
-            else:
-                rows = self._checked(None, batch, self._points(batch, faults), times, None, faults)
-        if rows.key_codes is None and key is not None:
-            return self._with_key(rows, key)
-        return rows
-
-    def _with_key(self, rows: Rows, key: Any) -> Rows:
-        faults: Faults = {}
+            return self._read_parsed(batch, timestamp)
+        if not self.takes_pairs:
+            return self._read_columns(batch, timestamp, {})
+        if not _is_pair(batch):
+            return self._read_columns(batch, timestamp, dict.fromkeys(range(len(batch)), _NOT_A_PAIR))
+        (key, rows), faults = batch, dict[int, str]()
         keys, _ = values.keys([key], faults)
-        if faults:
-            raise TypeError(faults[0])
-        return rows._replace(keys=keys)
+        faults = dict.fromkeys(range(len(rows)), faults[0]) if faults else {}
+        return self._read_columns(rows, timestamp, faults)._replace(keys=keys)
 
-    def _read_parsed(self, batch: SourceBatch, timestamp: int, faults: Faults) -> Rows:
+    def _read_columns(self, batch: Any, timestamp: int, faults: Faults) -> Rows:
+        times = np.full(len(batch), timestamp)
+        if hasattr(batch, "iloc"):
+            batch = pa.Table.from_pandas(batch, preserve_index=False)
+        if isinstance(batch, pa.Table | pa.RecordBatch):
+            return self._read(pa.table(batch), times, None, faults)
+        if self.coordinates or any(field is not None for field in (self.point, self.time, self.key)):
+            return self._read(
+                list(batch) if isinstance(batch, np.ndarray) else batch.to_pylist(), times, None, faults
+            )
+        # Bare points are their own records.
+        return self._checked(None, batch, self._points(batch, faults), times, None, faults)
+
+    def _read_parsed(self, batch: SourceBatch, timestamp: int) -> Rows:
+        faults: Faults = {}
         points = self._points(batch.points, faults)
         times = np.full(len(points), timestamp) if batch.times is None else batch.times
         keys = batch.keys if self.is_keyed else None

@@ -177,6 +177,7 @@ def test_records_may_be_columnar(records, expected):
     [
         {"id": "007", 1: [None, True, 1.5, b"\xff", (1, (2,))], "big": -(2**80), "broken": "\ud800"},
         Place("Everest", 8849.0),
+        b"\xc1 raw",
         [
             datetime.datetime(2020, 2, 1, tzinfo=datetime.UTC),
             datetime.date(2020, 2, 1),
@@ -189,7 +190,10 @@ def test_records_come_back_from_bytes_as_they_were(record):
     sketch = DistinctSketch(1.0)
     sketch.update([[0]], [record])
 
-    assert repr(DistinctSketch.from_bytes(sketch.to_bytes()).sample(1)[0].record) == repr(record)
+    merged = DistinctSketch(1.0)
+    merged.merge(DistinctSketch.from_bytes(sketch.to_bytes()))
+
+    assert repr(merged.sample(1)[0].record) == repr(sketch.sample(1)[0].record) == repr(record)
 
 
 def test_records_past_the_limits_are_refused_when_saved():

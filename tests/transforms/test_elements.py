@@ -285,3 +285,13 @@ def test_a_flat_result_spells_out_what_json_cannot_hold():
         "at": "1970-01-01T00:00:00Z",
         "pairs": {"[1, 2]": "ff"},
     }
+
+
+def test_elements_with_no_key_are_dead_letters():
+    table = pa.Table.from_pylist([row(0)])
+    elements = [row(0), table, table.slice(0, 0), ("a", row(1))]
+
+    results, rejected, _ = batch(elements, NearDistinct.PerKey(1, sample=1, **POINT).with_dead_letters())
+
+    assert counts(results) == [("a", None, None, 1)]
+    assert [(letter.record, "key=" in letter.reason) for letter in rejected] == [(row(0), True)] * 2
