@@ -1,5 +1,6 @@
 """How the kernels are compiled, and the array types that they take."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -17,23 +18,31 @@ Mask = npt.NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _njit: Any = numba.njit
-# No fastmath: results must not depend on the processor.
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+
+
+def _compile(function: _Function, **options: bool) -> _Function:
+    # No fastmath: results must not depend on the processor.
+    jit = functools.partial(_njit, nogil=True, error_model="numpy", **options)
+    try:
+        return cast(_Function, jit(cache=True)(function))
+    except RuntimeError:
+        # No folder can hold the cache, as in a read-only container.
+        return cast(_Function, jit()(function))
 
 
 def kernel(function: _Function) -> _Function:
     """Compiles a function on first use, and caches the machine code on disk."""
-    return cast(_Function, _njit(**_OPTIONS)(function))
+    return _compile(function)
 
 
 def hot_kernel(function: _Function) -> _Function:
     """Compiles a function that allocates nothing, which spares it reference counting on every row."""
-    return cast(_Function, _njit(**_OPTIONS, _nrt=False)(function))
+    return _compile(function, _nrt=False)
 
 
 def inlined(function: _Function) -> _Function:
     """Compiles a small step of a kernel into its callers."""
-    return cast(_Function, _njit(**_OPTIONS, _nrt=False, forceinline=True)(function))
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:

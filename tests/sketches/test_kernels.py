@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neardistinct.sketches import DistinctSketch, engines, grid, hashing
+from neardistinct.sketches.compiled import kernel
 from neardistinct.sketches.horizons import Horizons, cells_per_level
 from neardistinct.sketches.settings import Settings
 from tests import support
@@ -87,6 +88,11 @@ def test_a_horizon_is_the_time_of_the_newest_cell_that_a_level_cannot_keep(seed,
         expected.append(sorted((times[cells == cell].max() for cell in sampled), reverse=True)[keep])
 
     assert Horizons.none().tightened(times, cells, 2).times.tolist() == expected
+
+
+def test_a_kernel_runs_where_it_cannot_be_cached():
+    # Numba has no place for the cache of a function that has no file.
+    assert kernel(eval("lambda value: value + 1"))(1) == 2
 
 
 def test_places_on_the_sphere_match_the_library_functions():
