@@ -154,7 +154,8 @@ class LastSeen(Engine):
         state, start = self._state, int(np.searchsorted(times, expiry, "right"))
         while start < len(points):
             # A chunk's own stored rows are compared with the whole chunk, so keep them few.
-            length = min(_MAX_CHUNK, max(capacity // 8, 128) * HASH_RANGE // state.threshold)
+            newcomers = max(max(capacity, len(state.stored)) // 8, 256)
+            length = min(_MAX_CHUNK, newcomers * HASH_RANGE // state.threshold)
             chunk = np.arange(start, min(start + length, len(points)))
             state = self._absorb(state, points[start : start + length], records, times[chunk], chunk)
             if self.settings.span is not None:

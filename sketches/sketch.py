@@ -162,7 +162,7 @@ class DistinctSketch(_Sketch):
         """Returns k groups drawn uniformly. The same call gives the same groups again.
 
         Without replacement it returns at most the groups that the sketch holds: all of them while the
-        count is exact, and past that about `capacity`, or as few as half where groups are alpha wide.
+        count is exact, and past that about `capacity`, though at times half as many or fewer.
         """
         return self._pool().sample(k, replace, self._engine.settings.seed)
 

@@ -91,7 +91,7 @@ class _Counting(beam.PTransform[Any, Any]):
         reader = dataclasses.replace(
             self._plan.reader,
             needs_calendar=isinstance(timeline, TimeWindows | Running),
-            keeps_records=self._plan.reader.keeps_records or has_late_rows,
+            has_late_rows=has_late_rows,
         )
         is_order_free = isinstance(timeline, Whole) and timeline.settings.representative == "random"
         needs_no_stamps = reader.time is not None or is_order_free

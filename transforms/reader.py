@@ -63,6 +63,7 @@ class RowReader:
         point: The field that holds a whole point. With neither, the row is itself the point.
         is_keyed: Whether rows have keys. If so and there is no `key` field, elements are (key, value) pairs.
         needs_calendar: Whether rows are put into windows by their times.
+        keeps_records: Whether results need the records. The dead letters of late rows do in any case.
     """
 
     space: Space
@@ -73,6 +74,7 @@ class RowReader:
     is_keyed: bool = False
     needs_calendar: bool = False
     keeps_records: bool = True
+    has_late_rows: bool = False
 
     @property
     def rows_per_block(self) -> int:
@@ -131,10 +133,12 @@ class RowReader:
         points = self._points(batch.points, faults)
         times = np.full(len(points), timestamp) if batch.times is None else batch.times
         keys = batch.keys if self.is_keyed else None
-        rows = self._checked(batch.records, batch.records, points, times, keys, faults)
-        rows.block.origin = batch.origin
-        rows.block.watermark = max(batch.watermark, NEVER) if isinstance(batch, StreamBatch) else NEVER
-        if batch.positions is not None:
+        watermark = max(batch.watermark, NEVER) if isinstance(batch, StreamBatch) else NEVER
+        may_be_late = self.has_late_rows and (watermark == NEVER or (times < watermark).any())
+        kept_records = batch.records if self.keeps_records or may_be_late else None
+        rows = self._checked(kept_records, batch.records, points, times, keys, faults)
+        rows.block.origin, rows.block.watermark = batch.origin, watermark
+        if may_be_late and batch.positions is not None:
             rows.block.positions = batch.positions[rows.kept] if faults else batch.positions
         for row, letter in rows.rejected.items():
             position = None if batch.positions is None else int(batch.positions[row])
@@ -158,7 +162,8 @@ class RowReader:
             times = values.times(_column(records, self.time, faults), faults)
         if self.key is not None:
             keys = _column(records, self.key, faults)
-        return self._checked(records, records, points, times, keys, faults)
+        kept_records = records if self.keeps_records or self.has_late_rows else None
+        return self._checked(kept_records, records, points, times, keys, faults)
 
     def _points(self, column: Any, faults: Faults) -> Array:
         if isinstance(column, pa.ChunkedArray):
@@ -186,9 +191,7 @@ class RowReader:
         elif len(times) and not -MAX_TIME <= times.min() <= times.max() < MAX_TIME:
             times = times.clip(-MAX_TIME, MAX_TIME - 1)
         different, codes = ([NO_KEY], None) if keys is None else values.keys(keys, faults)
-        block = Block(
-            points, times, hold(records, faults) if self.keeps_records and records is not None else None
-        )
+        block = Block(points, times, None if records is None else hold(records, faults))
         kept = np.arange(len(block))
         if not faults:
             return Rows(block, kept, different, codes, {})

@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from neardistinct.transforms import LastRowsDistinct, NearDistinct, RunningDistinct, SlidingDistinct
+from neardistinct.transforms.elements import StreamBatch
 from tests import support
 from tests.transforms.support import (
     BUNDLE_BASED,
@@ -265,3 +266,25 @@ def test_a_file_needs_only_its_last_rows_for_the_last_result(monkeypatch, method
     [result] = batch(batches, LastRowsDistinct.Globally(1, **options))
 
     assert result == in_order(batch(batches, LastRowsDistinct.Globally(1, every=1000, **options)))[-1]
+
+
+def test_a_source_that_states_its_watermark_needs_no_clock():
+    def source_batch(rows, watermark):
+        points, times = np.array([[one["x"], one["y"]] for one in rows]), np.array([one["t"] for one in rows])
+        positions = np.arange(len(rows))
+        return StreamBatch(rows, points, times * 10**6, None, "topic", positions, watermark=watermark * 10**6)
+
+    def build(pipeline):
+        steps = [[{"t": 0, "rows": [row(0, 1)]}], 50, [{"t": 50, "rows": [row(1, 55), row(2, 49)]}]]
+        parse = beam.Map(lambda one: source_batch(one["rows"], one["t"])).with_output_types(StreamBatch)
+        return (
+            pipeline | events(*steps) | parse | NearDistinct.Globally(1, dim=2, window=10).with_dead_letters()
+        )
+
+    results, _, [late] = run(build, BUNDLE_BASED, streaming=True)
+
+    assert counts(results) == [(None, 0, 10, 1), (None, 50, 60, 1)]
+    assert (late.record, late.origin, late.position) == (row(2, 49), "topic", 1)
+    assert not any(
+        "Clock" in step.full_label for step in run.last._evaluation_context._transform_keyed_states
+    )
