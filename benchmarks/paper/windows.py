@@ -54,7 +54,7 @@ def _bursty_times(rows: int) -> Points:
 
 
 def _measure(experiment: Experiment, data: DataSet, times: Points, window: Window, method: str) -> list[str]:
-    # A sliding window serves any k up to its capacity. The infinite window may hold fewer groups.
+    # A sliding window serves any k up to its capacity. The infinite one holds fewer, but rarely a third.
     draws = CAPACITY if window.options else CAPACITY // 3
     runs = experiment.scaled(_TOTAL_DRAWS // draws)
 
@@ -75,10 +75,10 @@ def _measure(experiment: Experiment, data: DataSet, times: Points, window: Windo
         estimates.append(sketch.estimate().value)
     microseconds = (time.process_time() - start) / runs / len(times) * 1e6
 
-    if len(drawn) != runs * draws or not window.holds[drawn].all():
-        raise AssertionError(
-            f"{window.name}, {method}: a sample is short, or has a row from before the window"
-        )
+    if not window.holds[drawn].all():
+        raise AssertionError(f"{window.name}, {method}: a row from before the window was drawn")
+    if window.options and len(drawn) != runs * draws:
+        raise AssertionError(f"{window.name}, {method}: a sample was short")
     groups, ages, sizes = np.unique(data.labels[window.holds][::-1], return_index=True, return_counts=True)
     tally = Tally(np.bincount(data.labels[drawn], minlength=data.groups)[groups], draws)
     ratios = (_rate_of_first_tenth(tally, ages), _rate_of_first_tenth(tally, -sizes))
