@@ -65,9 +65,7 @@ class DelimitedReader:
                 pa.py_buffer(data),
                 pyarrow.csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, quote_char=False),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(self.names, pa.string()), check_utf8=not data.isascii()
-                ),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
             )
         return None
 

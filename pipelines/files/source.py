@@ -10,6 +10,7 @@ import numpy as np
 from apache_beam.pvalue import TaggedOutput
 
 from neardistinct.pipelines import storage
+from neardistinct.pipelines.batch_coder import BatchCoder
 from neardistinct.pipelines.config import Config
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.fields import RowParser
@@ -24,6 +25,8 @@ _ROWS_PER_FILE = 1 << 40
 _MOST_UNREADABLE_AT_START = 100_000
 
 Read = SourceBatch | DeadLetter | Note
+
+beam.coders.registry.register_coder(SourceBatch, BatchCoder)
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,9 @@ class TextFile:
                 start, pending, is_skipping = start + skipped, pending[skipped:], not first_line
                 line += len(first_line)
             # A small file stays one block, whether or not its last line is ended.
-            end = 0 if is_skipping or len(pending) < CHUNK_BYTES // 2 else cut(pending)
+            if is_skipping or len(pending) < CHUNK_BYTES // 2:
+                continue
+            end = cut(pending)
             if not end and len(pending) > 2 * MAX_RECORD_BYTES:
                 end, is_skipping = len(pending.removesuffix(b"\r")), True
             if end:
