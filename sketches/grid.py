@@ -146,8 +146,7 @@ class Screened(NamedTuple):
     Attributes:
         keys: The key of the row's own cell.
         nearest: A lower bound on the hashes of its adjacent cells.
-        first, second: What to add to the key to cross a near border, or else zero.
-        third: The same while `screen` runs. The caller may then use it.
+        first, second, third: What to add to the key to cross a near border, or else zero.
     """
 
     keys: Array

@@ -10,7 +10,17 @@ import numpy as np
 from neardistinct.sketches import grid_kernels
 from neardistinct.sketches.compiled import Array, Floats, Integers, Mask
 from neardistinct.sketches.grid import CHUNK, MAX_ADJACENT, Geometry, Screened
-from neardistinct.sketches.grid_kernels import ARRIVAL, COUNTERS, GROUP, LINK, NONE, SLOT, Batch, Rules, Store
+from neardistinct.sketches.grid_kernels import ARRIVAL, Batch, Rules
+from neardistinct.sketches.grid_store import (
+    COUNTERS,
+    GROUP,
+    LINK,
+    NONE,
+    SLOT,
+    Store,
+    build_index,
+    survey_anchors,
+)
 from neardistinct.sketches.hashing import HASH_RANGE
 from neardistinct.sketches.records import (
     Records,
@@ -81,7 +91,7 @@ class Groups:
         anchors = fields.vectors("anchors", space.width, len(points)).astype(np.float64)
         if not (np.abs(anchors) <= max(space.largest_coordinate, 2)).all():
             raise damaged("an anchor is not a valid point")
-        grid_kernels.survey_anchors(geometry.grid, geometry.positions(anchors), entries, *_search_scratch())
+        survey_anchors(geometry.grid, geometry.positions(anchors), entries, *_search_scratch())
         return cls(entries, anchors, points, records_from_field(fields, len(points)))
 
 
@@ -112,6 +122,10 @@ class GroupTable:
     @property
     def entries(self) -> Array:
         return self.groups.entries[: self.counters["groups"]]
+
+    @property
+    def room(self) -> int:
+        return len(self.groups) - int(self.counters["groups"])
 
     @property
     def occupied(self) -> Integers:
@@ -150,7 +164,7 @@ class GroupTable:
         )
         if len(kept) or len(occupied):
             positions = _read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
-            grid_kernels.build_index(self._store, self._geometry.grid, positions, cell_limit, _screened())
+            build_index(self._store, self._geometry.grid, positions, cell_limit, _screened())
 
     def absorb(
         self, rules: Rules, points: Floats, records: Records | None, times: Integers | None, rows: range

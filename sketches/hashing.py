@@ -43,12 +43,19 @@ def combine(state: Any, value: Any) -> Any:
 
 
 @inlined
+def _with_coordinate(state: Any, value: float) -> Any:
+    # Adding zero turns -0.0 into 0.0.
+    state = (state ^ np.float64(value + 0.0).view(np.uint64)) * _GOLDEN
+    return state ^ state >> np.uint64(32)
+
+
+@inlined
 def hash_point(points: Floats, row: int, salt: int) -> Any:
     state = np.uint64(salt)
+    if points.shape[1] == 2:
+        return mix(_with_coordinate(_with_coordinate(state, points[row, 0]), points[row, 1]))
     for axis in range(points.shape[1]):
-        # Adding zero turns -0.0 into 0.0.
-        state = (state ^ np.float64(points[row, axis] + 0.0).view(np.uint64)) * _GOLDEN
-        state ^= state >> np.uint64(32)
+        state = _with_coordinate(state, points[row, axis])
     return mix(state)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from neardistinct.sketches.answers import Pool, Sample
 from neardistinct.sketches.compiled import Array, Integers, Mask
 from neardistinct.sketches.grid_engine import FULL_CELL_WARNING, HIDDEN_CROWD_WARNING, PROBE_ROWS, GridEngine
-from neardistinct.sketches.grid_kernels import NONE
+from neardistinct.sketches.grid_store import NONE
 from neardistinct.sketches.group_table import Groups, GroupTable
 from neardistinct.sketches.hashing import HASH_RANGE, Purpose, random_hashes
 from neardistinct.sketches.horizons import Horizons, cells_per_level
@@ -94,9 +94,10 @@ class SlidingGrid(GridEngine):
         assert times is not None
         self._expiry, capacity = self.window_start(now), self.settings.capacity
         first, stop = int(times.searchsorted(self._expiry, "right")), len(points)
-        if self._table.counters["full_cells"]:
-            # Expired groups may be all that fills a cell.
-            self._compact(0)
+        expected = self._expected_groups(stop - first)
+        # Expired groups may be all that fills a cell.
+        if self._table.counters["full_cells"] or expected > self._table.room:
+            self._compact(expected)
         self._first_new = int(self._table.counters["groups"])
         while stop > first:
             threshold = int(self._horizons.threshold_at(times[stop - 1]))
@@ -111,6 +112,12 @@ class SlidingGrid(GridEngine):
                 self._horizons = self._horizons.tightened(new["order"], new["cell"], capacity)
             stop = start
         self._table.end_batch(len(points), records)
+
+    def _expected_groups(self, rows: int) -> int:
+        """How many groups a batch will add if the stream goes on as it has, by the levels that it fills."""
+        per_level = cells_per_level(self.settings.capacity)
+        levels = min(len(self._horizons.times), (rows // per_level).bit_length())
+        return min(rows, 2 * per_level * levels)
 
     def _absorb(
         self, points: Array, records: Records | None, times: Integers, rows: range, threshold: int

@@ -181,6 +181,10 @@ def as_matrix(points: Any) -> Floats:
 @inlined
 def squared_distance(left: Floats, left_row: int, right: Floats, right_row: int) -> float:
     total = 0.0
+    if left.shape[1] == 2:
+        # The commonest case, in which a loop would cost more than its body.
+        across, down = left[left_row, 0] - right[right_row, 0], left[left_row, 1] - right[right_row, 1]
+        return float(across * across + down * down)
     for axis in range(left.shape[1]):
         difference = left[left_row, axis] - right[right_row, axis]
         total += difference * difference
