@@ -17,9 +17,10 @@ from neardistinct.sketches.times import MAX_TIME, MICROS, as_duration
 from neardistinct.transforms.backlog import can_fold
 from neardistinct.transforms.blocks import Block
 from neardistinct.transforms.clock import NoteWatermark
-from neardistinct.transforms.elements import DeadLetter, Outputs, Result, StreamBatch
+from neardistinct.transforms.elements import DeadLetter, OrderedBatch, Outputs, Result, StreamBatch
 from neardistinct.transforms.grouping import count_in_windows, replay
 from neardistinct.transforms.options import Options, Plan
+from neardistinct.transforms.ordered import OrderedFn
 from neardistinct.transforms.packing import LATE, REJECTED, PackFn, UnstampedPackFn
 from neardistinct.transforms.query import or_default
 from neardistinct.transforms.stateful import TimelineFn
@@ -81,7 +82,10 @@ class _Counting(beam.PTransform[Any, Any]):
             elements |= "Unwindow" >> beam.WindowInto(GlobalWindows())
         packed = self._pack(elements, timeline, has_late_rows=not elements.is_bounded)
         if elements.is_bounded:
-            return Outputs(replay(packed.blocks, timeline, delay), packed[REJECTED], packed[LATE])
+            results = _as_they_come(elements, packed.blocks, timeline, delay) or replay(
+                packed.blocks, timeline, delay
+            )
+            return Outputs(results, packed[REJECTED], packed[LATE])
         blocks = packed.blocks if knows_watermark else packed.blocks | NoteWatermark(timeline, delay)
         count = beam.ParDo(TimelineFn(timeline, delay)).with_output_types(Result)
         counted = blocks | "Count" >> count.with_outputs(LATE, main="results")
@@ -103,6 +107,14 @@ class _Counting(beam.PTransform[Any, Any]):
         )
         packed.blocks.element_type = beam.typehints.KV[bytes, Block]
         return packed
+
+
+def _as_they_come(elements: Any, blocks: Any, timeline: Timeline, delay: int) -> Any:
+    """Returns the results, or None unless the rows are in order and would otherwise all be gathered."""
+    is_ordered = elements.element_type is OrderedBatch and elements.windowing.is_default()
+    if not (is_ordered and isinstance(timeline, Whole | LastRows)) or timeline.new_backlog().can_shrink:
+        return None
+    return blocks | "Count" >> beam.ParDo(OrderedFn(timeline, delay)).with_output_types(Result)
 
 
 class _InWindows(_Counting):
@@ -136,7 +148,9 @@ class _InWindows(_Counting):
             if not elements.is_bounded and _is_plain_fixed(windowing) and self._plan.reader.time is None:
                 return self._along_fixed_windows(elements)
         packed = self._pack(elements, timeline, has_late_rows=False)
-        results = count_in_windows(packed.blocks, timeline)
+        results = _as_they_come(elements, packed.blocks, timeline, 0) or count_in_windows(
+            packed.blocks, timeline
+        )
         if windowing.is_default() and not self._IS_KEYED:
             results = or_default(results, lambda: timeline.result(timeline.new_backlog()))
         return Outputs(results, packed[REJECTED], packed[LATE])

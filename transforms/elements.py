@@ -135,6 +135,15 @@ class SourceBatch:
     positions: npt.NDArray[np.int64] | None = None
 
 
+@dataclass(frozen=True)
+class OrderedBatch(SourceBatch):
+    """As a PCollection's element type, promises that all its batches come in one bundle, in time order.
+
+    That holds if one call of one DoFn yields them, on a runner that fuses it with the steps that follow.
+    The transforms that need rows in order then count them as they come, with no shuffle.
+    """
+
+
 @dataclass(frozen=True, kw_only=True)
 class StreamBatch(SourceBatch):
     """A batch from a source that knows its own watermark.

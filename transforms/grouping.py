@@ -6,16 +6,19 @@ from typing import Any
 import apache_beam as beam
 
 from neardistinct.sketches import record_codec
-from neardistinct.transforms.backlog import Backlog, Steps, can_fold
+from neardistinct.transforms.backlog import RAW_ROWS, Backlog, Steps, can_fold
 from neardistinct.transforms.blocks import Block
 from neardistinct.transforms.combiners import BacklogCoder, BacklogFn, WholeFn
 from neardistinct.transforms.elements import Result
+from neardistinct.transforms.ordered import Feed
 from neardistinct.transforms.query import in_window
 from neardistinct.transforms.stateful import stamped
 from neardistinct.transforms.timelines import END_OF_INPUT, Progress, Timeline, TimeWindows, Whole
 
 # An encoded key, and the end of a fixed window or else 0.
 _Part = tuple[bytes, int]
+# A whole window is counted rightly in any order. Sorting only makes its result the same on every runner.
+_MOST_WEIGHT_PUT_IN_ORDER = 16 * RAW_ROWS
 
 
 def count_in_windows(blocks: Any, timeline: Whole) -> Any:
@@ -23,7 +26,7 @@ def count_in_windows(blocks: Any, timeline: Whole) -> Any:
     if can_fold(timeline.settings):
         keyed = blocks | "Combine" >> beam.CombinePerKey(WholeFn(timeline))
     else:
-        count = beam.MapTuple(lambda key, group: (key, timeline.result(_gathered(group, timeline))))
+        count = beam.MapTuple(lambda key, group: (key, _whole_result(group, timeline)))
         keyed = blocks | "Group" >> beam.GroupByKey() | "Count" >> count
     return keyed | "Place" >> beam.MapTuple(_placed)
 
@@ -48,6 +51,14 @@ def _parts(key: bytes, block: Block, steps: Steps | None) -> Iterator[Any]:
     else:
         for _, part in block.split(steps.end(block.times)):
             yield (key, steps.end(int(part.times[0]))), part
+
+
+def _whole_result(blocks: Iterable[Block], timeline: Whole) -> Result:
+    feed = Feed(timeline, _MOST_WEIGHT_PUT_IN_ORDER)
+    for block in blocks:
+        feed.add(block)
+    # A trigger may fire with no new rows.
+    return next((due.result for due in feed.finish()), None) or timeline.result(timeline.new_backlog())
 
 
 def _gathered(blocks: Iterable[Block], timeline: Timeline) -> Backlog:

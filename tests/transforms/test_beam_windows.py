@@ -227,3 +227,13 @@ def test_large_records_do_not_pile_up(columnar):
 
     assert len(combiner.get_accumulator_coder().encode(tally)) < 17_000_000
     assert combiner.extract_output(tally).sample[0].size == 1000
+
+
+def test_a_window_too_large_to_sort_is_counted_in_parts(monkeypatch):
+    monkeypatch.setattr("neardistinct.transforms.grouping._MOST_WEIGHT_PUT_IN_ORDER", 5)
+
+    [result] = batch(
+        pa.Table.from_pylist(ROWS).to_batches(4), NearDistinct.Globally(1, method="last-seen", **POINT)
+    )
+
+    assert (result.estimate, result.exact) == (11, True)

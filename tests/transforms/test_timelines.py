@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from neardistinct.transforms import LastRowsDistinct, NearDistinct, RunningDistinct, SlidingDistinct
-from neardistinct.transforms.elements import StreamBatch
+from neardistinct.transforms.elements import OrderedBatch, SourceBatch, StreamBatch
 from tests import support
 from tests.transforms.support import (
     BUNDLE_BASED,
@@ -288,3 +288,32 @@ def test_a_source_that_states_its_watermark_needs_no_clock():
     assert not any(
         "Clock" in step.full_label for step in run.last._evaluation_context._transform_keyed_states
     )
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda **options: NearDistinct.PerKey(1, method="last-seen", **options),
+        lambda **options: LastRowsDistinct.PerKey(1, rows=400, every=700, **options),
+    ],
+    ids=["last-seen", "last rows"],
+)
+def test_ordered_batches_are_counted_as_they_come(monkeypatch, transform):
+    table = pa.Table.from_pylist(random_rows(5000, groups=900))
+    monkeypatch.setattr("neardistinct.transforms.ordered.RAW_ROWS", 500)
+
+    def read(_):
+        for start in range(0, len(table), 250):
+            rows = table.slice(start, 250).combine_chunks()
+            points = np.stack([rows["x"], rows["y"]], axis=1)
+            yield SourceBatch(rows, points, np.arange(start, start + 250), rows["k"].chunk(0))
+
+    def results_of(element_type):
+        source = beam.Impulse() | beam.FlatMap(read).with_output_types(element_type)
+        return in_order(run(lambda pipeline: pipeline | source | transform(dim=2, capacity=16, sample=3)))
+
+    shuffled = results_of(SourceBatch)
+    monkeypatch.delattr(beam, "GroupByKey")
+
+    assert results_of(OrderedBatch) == shuffled
+    assert len(shuffled) in (2, 8)
