@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from neardistinct.sketches.compiled import Array, Floats, Integers, kernel
+from neardistinct.sketches.custom import distance_strips
 from neardistinct.sketches.engines import new_space
 from neardistinct.sketches.hashing import concatenated
 from neardistinct.sketches.settings import Settings
@@ -100,24 +101,7 @@ class _Bits(Ruler):
 
 class _Custom(Ruler):
     def readings(self, others: Array) -> Floats:
-        metric = self._settings.metric
-        assert callable(metric)
-        # A metric written with broadcasting makes an array of this many numbers for each fixed row.
-        step = max(1, (1 << 22) // others.size)
-        strips = []
-        for start in range(0, len(self._features), step):
-            left = self._features[start : start + step].copy()
-            strip = np.asarray(metric(left, others.copy()))
-            if strip.shape != (len(left), len(others)) or strip.dtype.kind not in "iuf":
-                raise ValueError(
-                    "metric(a, b) must return numbers of shape (len(a), len(b)): here "
-                    f"{len(left), len(others)}. It returned {strip.dtype} of shape {strip.shape}."
-                )
-            if np.isnan(strip).any():
-                raise ValueError(
-                    "the metric returned NaN: make it return a distance for every pair of points"
-                )
-            strips.append(strip)
+        strips = [strip for _, strip in distance_strips(self._settings, self._features, others)]
         return np.ascontiguousarray(np.abs(np.concatenate(strips).clip(min=0), dtype=np.float64))
 
 

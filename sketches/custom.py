@@ -1,5 +1,7 @@
 """A user's own metric: a function from two batches of points to the matrix of their distances."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from neardistinct.sketches.compiled import Array, Integers
@@ -29,9 +31,9 @@ class CustomVectorSpace(VectorSpace):
         return _first_within_alpha(self.settings, stored, arriving, after)
 
 
-def _first_within_alpha(settings: Settings, stored: Array, arriving: Array, after: Integers) -> Integers:
+def distance_strips(settings: Settings, stored: Array, arriving: Array) -> Iterator[tuple[slice, Array]]:
+    """Calls the metric on a few stored rows at a time, and checks what it returns."""
     assert callable(settings.metric)
-    matches = np.empty(len(stored), np.int64)
     strip = max(1, _MAX_VALUES_PER_CALL // arriving.size)
     for start in range(0, len(stored), strip):
         rows = slice(start, start + strip)
@@ -44,6 +46,12 @@ def _first_within_alpha(settings: Settings, stored: Array, arriving: Array, afte
             )
         if np.isnan(distances).any():
             raise ValueError("the metric returned NaN: make it return a distance for every pair of points")
+        yield rows, distances
+
+
+def _first_within_alpha(settings: Settings, stored: Array, arriving: Array, after: Integers) -> Integers:
+    matches = np.empty(len(stored), np.int64)
+    for rows, distances in distance_strips(settings, stored, arriving):
         close = (distances <= settings.alpha) & (np.arange(len(arriving)) > after[rows, None])
         matches[rows] = np.where(close.any(axis=1), close.argmax(axis=1), len(arriving))
     return matches
