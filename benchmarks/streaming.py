@@ -36,7 +36,6 @@ STEPS_PER_WINDOW = 12
 PARTITIONS = 3
 GROUPS = 100_000
 CAPACITY = 4096
-ROWS_PER_STEP = 50_000
 LIVE_ROWS_PER_SECOND = 10_000
 LIVE_DELAY = 0.5
 OLD = 1_600_000_020
@@ -164,13 +163,13 @@ def replay_seconds(job: Job, steps: int, rows: int, has_results: bool = True) ->
 
 
 def speed(kafka: Kafka, arguments: argparse.Namespace) -> None:
-    steps = arguments.rows // ROWS_PER_STEP
+    steps, rows_per_step = arguments.rows // arguments.rows_per_step, arguments.rows_per_step
     # The peer would need an hour for the whole topic.
     few_steps = max(1, steps // 40)
-    whole, part = fill(kafka, steps, ROWS_PER_STEP), fill(kafka, few_steps, ROWS_PER_STEP)
+    whole, part = fill(kafka, steps, rows_per_step), fill(kafka, few_steps, rows_per_step)
     # Compiles the kernels, if this installation has not yet.
     with started(ours, part) as job:
-        replay_seconds(job, few_steps, few_steps * ROWS_PER_STEP)
+        replay_seconds(job, few_steps, few_steps * rows_per_step)
     rates = {}
     for name, count, address, length in [
         ("Read and parse only", only_read, whole, steps),
@@ -178,7 +177,7 @@ def speed(kafka: Kafka, arguments: argparse.Namespace) -> None:
         ("`SlidingWindows` + `ApproximateUnique`", approximate_unique, part, few_steps),
     ]:
         with started(count, address) as job:
-            rows = length * ROWS_PER_STEP
+            rows = length * rows_per_step
             rates[name] = rows, rows / replay_seconds(job, length, rows, count is not only_read)
     our_rate = rates["`SlidingDistinct`"][1]
     print_table(
@@ -226,9 +225,7 @@ def keys(kafka: Kafka, arguments: argparse.Namespace) -> None:
     steps, rows_per_step = STEPS_PER_WINDOW + 2, 10 * arguments.keys
     address = fill(kafka, steps, rows_per_step, arguments.keys)
     with started(partial(ours, family=SlidingDistinct.PerKey), address, "key") as job:
-        wait_for(
-            lambda: time.sleep(1) or len(job.notes("result")) >= steps * arguments.keys * 0.99, "all", 1800
-        )
+        wait_for(lambda: job.log.read_text().count("result") >= steps * arguments.keys, "the replay", 1800)
         seconds = replay_seconds(job, steps, steps * rows_per_step)
         results, size = len(job.notes("result")), job.checkpoint_bytes() / arguments.keys
     figures = (arguments.keys, steps * rows_per_step / seconds, results / seconds, size)
@@ -243,7 +240,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--rows", type=int, default=6_000_000, help="of the topic that `speed` replays")
-    parser.add_argument("--seconds", type=int, default=30, help="a tenth of the `live` run")
+    parser.add_argument("--rows-per-step", type=int, default=250_000)
+    parser.add_argument("--seconds", type=int, default=24, help="a tenth of the `live` run")
     parser.add_argument("--keys", type=int, default=1000)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import grpc
+import grpc  # type: ignore[import-untyped]
 
 from services.server import HOST, Server, free_port, installed, java, wait_for
 
@@ -62,12 +62,13 @@ class Kafka(Server):
         return [*self._java, "kafka.Kafka", str(self._properties)]
 
     @property
-    def client_settings(self) -> dict[str, str | int]:
+    def client_settings(self) -> dict[str, Any]:
         return {"bootstrap.servers": self.address, "log_level": 0}
 
     def create(self, topic: str, partitions: int = 1) -> str:
         """Creates a topic, and returns its address."""
-        from confluent_kafka.admin import AdminClient, NewTopic
+        from confluent_kafka.admin import AdminClient
+        from confluent_kafka.cimpl import NewTopic
 
         admin = AdminClient(self.client_settings)
         admin.create_topics([NewTopic(topic, partitions)])[topic].result(120)
@@ -124,7 +125,7 @@ class PubSub(Server):
 
     def send(self, topic: str, payloads: Iterable[bytes], **fields: Any) -> None:
         """Publishes messages. `fields` may set their ordering_key and attributes."""
-        messages = [{"data": payload, **fields} for payload in payloads]
+        messages: list[Any] = [{"data": payload, **fields} for payload in payloads]
         for start in range(0, len(messages), 1000):
             path = self.publisher.topic_path(self.PROJECT, topic)
             self.publisher.publish(topic=path, messages=messages[start : start + 1000])

@@ -19,9 +19,14 @@ _STATE_VERSION = 1
 
 
 class Feed(ABC):
-    """An open connection that reads onward from a saved state."""
+    """An open connection that reads onward from a saved state.
+
+    Attributes:
+        has_backlog: Whether the last poll left messages waiting.
+    """
 
     watermark: Watermark
+    has_backlog = False
 
     @abstractmethod
     def poll(self) -> list[Parsed]:

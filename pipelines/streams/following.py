@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import TextIO
 
 import apache_beam as beam
-import grpc
+import grpc  # type: ignore[import-untyped]
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options.pipeline_options import PortableOptions
 from apache_beam.runners.runner import PipelineResult

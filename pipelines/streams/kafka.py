@@ -209,6 +209,8 @@ class _KafkaFeed(Feed):
         self._offsets |= ends
         for partition, read in by_partition.items():
             self._offsets[partition] = max(read[-1].offset() + 1, ends.get(partition, 0))
+        is_behind = any(self._offsets[partition] < end for partition, end in (self._ends or {}).items())
+        self.has_backlog = is_behind or len(messages) == _POLL_MESSAGES
         return by_partition
 
     def _parse(self, partition: int, messages: Sequence[Any]) -> Parsed:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from google.api_core import exceptions
 from google.auth.exceptions import GoogleAuthError
-from google.cloud.pubsub_v1 import PublisherClient, SubscriberClient
+from google.cloud.pubsub_v1 import PublisherClient, SubscriberClient  # type: ignore[import-untyped]
 
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.fields import Parsed, RowParser
@@ -35,6 +35,7 @@ _LOG = logging.getLogger(__name__)
 _ADDRESS = re.compile(r"pubsub://[\w.:\-]+/([\w.~+%\-]+)", re.ASCII)
 _REQUEST_MESSAGES = 1000
 _PULL_SECONDS = 2.0
+_BACKLOG_AGE = SECOND // 2
 _HOPELESS = (exceptions.NotFound, exceptions.PermissionDenied, exceptions.Unauthenticated)
 # Raised only with exactly-once delivery. The messages come again.
 _LEASE_HAS_ENDED = exceptions.InvalidArgument
@@ -142,6 +143,9 @@ class _PubSubFeed(Feed):
             time.sleep(1)
             return []
         now = wall_clock()
+        # The service may give a few messages though it has many, so their age tells more than their number.
+        is_behind = (_publish_times(messages) < now - _BACKLOG_AGE).any()
+        self.has_backlog = bool(is_behind) or len(messages) == _REQUEST_MESSAGES
         blocks = [self._parse(fresh)] if fresh else []
         if blocks and (batch := blocks[0].batch) and batch.positions is not None and batch.times is not None:
             published = dict(zip(_positions(fresh).tolist(), _publish_times(fresh).tolist(), strict=True))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
-import grpc
+import grpc  # type: ignore[import-untyped]
 from apache_beam.options.pipeline_options import DebugOptions, PipelineOptions
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
@@ -69,6 +69,7 @@ _FLINK_DEFAULTS = {
     # The reader's next turn, and every watermark, waits for a bundle to end.
     "max_bundle_time_mills": 100,
     "faster_copy": True,
+    "max_cache_memory_usage_mb": 256,
 }
 
 
@@ -99,7 +100,7 @@ def completed(options: PipelineOptions, for_flink: Mapping[str, Any]) -> Pipelin
         needed += ["--runner=PrismRunner", f"--experiments={_PRISM_EXPERIMENT}"]
         if not (given.keys() & {"prism_location", "prism_beam_version_override", "job_endpoint"}):
             needed.append(f"--prism_location={_find_prism()}")
-    return PipelineOptions([*options._flags, *needed])
+    return PipelineOptions([*(options._flags or ()), *needed])
 
 
 def _flink_flags(settings: Mapping[str, Any]) -> list[str]:

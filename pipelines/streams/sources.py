@@ -4,6 +4,7 @@ Beam's UnboundedSource wrapper would pickle the source into every checkpoint. He
 only the feed's own versioned bytes, so a restored job may have new code and new settings.
 """
 
+import gc
 import threading
 import time
 import weakref
@@ -21,6 +22,7 @@ from apache_beam.transforms.core import RestrictionProvider
 from apache_beam.utils.shared import Shared
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 
+from neardistinct.pipelines.batch_coder import BatchCoder
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.fields import Parsed, RowParser
 from neardistinct.pipelines.streams.brokers import Feed, Receipt, Topic
@@ -31,8 +33,8 @@ from neardistinct.transforms.elements import SourceBatch, StreamBatch
 
 IDLE_TIMEOUT = 10.0
 
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 100_000
 _TURN_SECONDS = 0.5
-_PAUSE_WHEN_EMPTY = Duration(0.1)
 
 
 class ReadTopic(beam.PTransform[Any, Any]):
@@ -212,6 +214,8 @@ _ESTIMATOR = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_
 class _FollowFn(beam.DoFn):
     """For a runner with no checkpoints, where rows are as safe as they will be once they are read."""
 
+    _PAUSE = Duration(0.1)
+
     def __init__(self, source: _Source, confirms: bool) -> None:
         self._source = source
         self._confirms = confirms
@@ -219,6 +223,9 @@ class _FollowFn(beam.DoFn):
 
     def setup(self) -> None:
         self._open = self._shared.acquire(_OpenFeed)
+        # At the usual 700, each poll's messages set off collections that take longer than parsing them.
+        if 0 < gc.get_threshold()[0] < _ALLOCATIONS_BETWEEN_COLLECTIONS:
+            gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
 
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
     def process(self, _: bytes, tracker: Any = _TRACKER, estimator: Any = _ESTIMATOR) -> Iterator[Any]:
@@ -230,11 +237,11 @@ class _FollowFn(beam.DoFn):
         # Rows are stamped with the watermark that the runner knows, so that it never drops one.
         stamp, known = _watermark(feed), feed.watermark.value
         try:
-            while blocks := feed.poll():
-                for batch, rejected in blocks:
+            while True:
+                for batch, rejected in feed.poll():
                     marked = batch and StreamBatch(**vars(batch), watermark=known)
                     yield from outputs(Parsed(marked, rejected), stamp)
-                if time.monotonic() > turn_ends:
+                if not feed.has_backlog or time.monotonic() > turn_ends:
                     break
         except BaseException:
             feed.close()
@@ -243,11 +250,14 @@ class _FollowFn(beam.DoFn):
             confirm(feed.receipt())
         estimator.set_watermark(_watermark(feed))
         tracker.try_claim(self._open.leave(feed))
-        tracker.defer_remainder(None if blocks else _PAUSE_WHEN_EMPTY)
+        tracker.defer_remainder(None if feed.has_backlog else self._PAUSE)
 
 
 class _CheckpointedFollowFn(_FollowFn):
     """A class apart, because the mere parameter makes Prism finalize bundles that asked for nothing."""
+
+    # Flink rounds this down to seconds. With no pause, it often fails to pass the watermark on.
+    _PAUSE = Duration(1.1)
 
     @beam.DoFn.unbounded_per_element()  # type: ignore[untyped-decorator]
     def process(
@@ -258,6 +268,14 @@ class _CheckpointedFollowFn(_FollowFn):
         estimator: Any = _ESTIMATOR,
     ) -> Iterator[Any]:
         yield from self._turn(tracker, estimator, confirm=partial(self._open.receipts.register, finalizer))
+
+
+class _BatchCoder(BatchCoder):
+    def to_type_hint(self) -> type[StreamBatch]:
+        return StreamBatch
+
+
+beam.coders.registry.register_coder(StreamBatch, _BatchCoder)
 
 
 def _watermark(feed: Feed) -> Timestamp:
