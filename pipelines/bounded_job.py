@@ -18,7 +18,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from neardistinct.pipelines import output, runner, storage
 from neardistinct.pipelines.config import Config, is_topic
-from neardistinct.pipelines.counting import counting_transform
+from neardistinct.pipelines.counting import counting_transform, counts_in_file_order
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.files.source import FileInput, ReadFiles
 from neardistinct.pipelines.spool import Entry, Spool, merged
@@ -56,7 +56,8 @@ def run(config: Config) -> None:
     else:
         files = FileInput.open(config)
         _check_destinations(config, files.paths)
-        read, dim = ReadFiles(files, split=runner.is_parallel(options)), files.dim
+        in_order = runner.fuses_steps(options) and counts_in_file_order(config, files.dim)
+        read, dim = ReadFiles(files, runner.is_parallel(options), in_order), files.dim
         config = dataclasses.replace(config, columns=files.column_names)
     count = counting_transform(config, dim)
 

@@ -14,7 +14,7 @@ import numpy as np
 from neardistinct import transforms
 from neardistinct.pipelines.config import Config
 from neardistinct.pipelines.errors import UserError
-from neardistinct.sketches.settings import Metric
+from neardistinct.sketches.settings import Metric, Settings
 
 
 def counting_transform(config: Config, dim: int | None, max_delay: float = 0) -> "beam.PTransform[Any, Any]":
@@ -58,6 +58,14 @@ def counting_transform(config: Config, dim: int | None, max_delay: float = 0) ->
         raise UserError(str(error)) from None
     counting: beam.PTransform[Any, Any] = transform.with_dead_letters()
     return counting if embedding is None else embedding | counting
+
+
+def counts_in_file_order(config: Config, dim: int | None) -> bool:
+    """Whether the job needs its rows in order, and that order is the files' own."""
+    if config.time or (config.last_rows and not config.every):
+        return False
+    settings = Settings(0, load_metric(config), config.method, projection=config.projection, dim=dim)
+    return bool(config.last_rows) or settings.chosen_method != "grid"
 
 
 def load_metric(config: Config) -> Metric:

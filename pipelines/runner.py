@@ -68,6 +68,11 @@ def is_parallel(options: PipelineOptions) -> bool:
     return not _is_in_process(options) or options.view_as(DirectOptions).direct_num_workers != 1
 
 
+def fuses_steps(options: PipelineOptions) -> bool:
+    """Whether all that one element leads to, up to a shuffle, is sure to be one bundle."""
+    return str(options.view_as(StandardOptions).runner).lower().startswith("fnapi")
+
+
 def has_local_workers(options: PipelineOptions) -> bool:
     environment = options.view_as(PortableOptions).environment_type
     is_prism = str(options.view_as(StandardOptions).runner).lower().startswith("prism")
@@ -99,6 +104,11 @@ def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
             raise KeyboardInterrupt from None
         if found := _WORKERS_USER_ERROR.findall(text):
             raise UserError(found[-1]) from None
+        if "OverflowError: value too large to convert to int" in text:
+            raise UserError(
+                "One key's rows or sketch passed Beam's limit of 2 GB for an element. Drop --sample or "
+                "large columns, lower --capacity, or split the rows by --key or by a fixed --window."
+            ) from None
         raise
     finally:
         for handler in handlers:

@@ -75,6 +75,19 @@ class Settings:
     def metric_name(self) -> str:
         return "custom" if callable(self.metric) else self.metric
 
+    @property
+    def chosen_method(self) -> str:
+        """The method that "auto" stands for, or "auto" while that depends on an unknown dimension."""
+        if self.method != "auto":
+            return self.method
+        if self.metric == "haversine" or self.projection:
+            return "grid"
+        if self.metric != "euclidean":
+            return "last-seen"
+        if self.dim is None:
+            return "auto"
+        return "grid" if self.dim <= _MAX_AUTO_GRID_DIMENSION else "last-seen"
+
     def difference(self, other: Self) -> str | None:
         """Names the first setting that differs, capacity aside, with both its values."""
         for name, ours in vars(self).items():
@@ -120,14 +133,7 @@ class Settings:
         return check_integer("projection", self.projection, 2, _MAX_PROJECTION)
 
     def _settled_method(self) -> str:
-        method = self.method
-        if method == "auto":
-            if self.metric == "haversine" or self.projection:
-                method = "grid"
-            elif self.metric != "euclidean":
-                method = "last-seen"
-            elif self.dim is not None:
-                method = "grid" if self.dim <= _MAX_AUTO_GRID_DIMENSION else "last-seen"
+        method = self.chosen_method
         if method == "grid" and self.metric not in VECTOR_METRICS:
             raise ValueError(f"the grid method cannot use the {self.metric_name} metric: use 'last-seen'")
         if method == "grid" and self.metric == "cosine":

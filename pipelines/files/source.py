@@ -17,7 +17,7 @@ from neardistinct.pipelines.fields import RowParser
 from neardistinct.pipelines.files.formats import open_reader
 from neardistinct.pipelines.files.inference import infer_parser
 from neardistinct.pipelines.files.rows import FileReader, Note, Rows, Span
-from neardistinct.transforms.elements import DeadLetter, SourceBatch
+from neardistinct.transforms.elements import DeadLetter, OrderedBatch, SourceBatch
 
 SPAN_BYTES = 16 << 20
 # With no time column, a row's place in the input stands for its time: the file's number, then the row's.
@@ -26,7 +26,8 @@ _MOST_UNREADABLE_AT_START = 100_000
 
 Read = SourceBatch | DeadLetter | Note
 
-beam.coders.registry.register_coder(SourceBatch, BatchCoder)
+for _kind in (SourceBatch, OrderedBatch):
+    beam.coders.registry.register_coder(_kind, BatchCoder)
 
 
 @dataclass(frozen=True)
@@ -125,26 +126,33 @@ class ReadFiles(beam.PTransform[Any, Any]):
 
     Args:
         split: Whether to cut large files into spans for several workers. It costs a quick pass over text.
+        in_order: Whether one worker should read all files in turn instead, as `OrderedBatch`es.
     """
 
-    def __init__(self, files: FileInput, split: bool) -> None:
+    def __init__(self, files: FileInput, split: bool, in_order: bool) -> None:
         super().__init__()
         self._files = files
         self._split = split
+        self._in_order = in_order
 
     def display_data(self) -> dict[str, Any]:
         return {"input": ", ".join(self._files.config.input), "files": len(self._files.paths)}
 
     def expand(self, begin: Any) -> Any:
-        found = (
-            begin
-            | beam.Create(enumerate(self._files.paths), reshuffle=self._split and len(self._files.paths) > 1)
-            | "Open" >> beam.FlatMap(_spans, self._files.config, self._split)
-            # Unlike Reshuffle's random keys, these keep the order for one worker and share evenly among more.
-            | "Spread" >> beam.GroupByKey()
-            | "Parse" >> beam.FlatMapTuple(_read_spans).with_outputs("rejected", "notes", main="batches")
-        )
-        found.batches.element_type = SourceBatch
+        config, paths = self._files.config, list(enumerate(self._files.paths))
+        if self._in_order:
+            spans = begin | beam.Impulse() | "Open" >> beam.Map(lambda _: _all_spans(paths, config))
+        else:
+            spans = (
+                begin
+                | beam.Create(paths, reshuffle=self._split and len(paths) > 1)
+                | "Open" >> beam.FlatMap(_spans, config, self._split)
+                # Unlike Reshuffle's random keys, these keep one worker's order, and share evenly among more.
+                | "Spread" >> beam.GroupByKey()
+                | beam.Values()
+            )
+        found = spans | "Parse" >> beam.FlatMap(_read_spans).with_outputs("rejected", "notes", main="batches")
+        found.batches.element_type = OrderedBatch if self._in_order else SourceBatch
         return FileRows(found.batches, found.rejected, found.notes)
 
 
@@ -154,7 +162,11 @@ def _spans(numbered_path: tuple[int, str], config: Config, split: bool) -> Itera
         yield f"{file.number}:{span.start}", (file, span)
 
 
-def _read_spans(_: str, spans: Any) -> Any:
+def _all_spans(numbered_paths: list[tuple[int, str]], config: Config) -> list[Any]:
+    return [span for path in numbered_paths for _, span in _spans(path, config, split=False)]
+
+
+def _read_spans(spans: Any) -> Any:
     for file, span in spans:
         if span.start == file.reader.whole.start:
             yield from (TaggedOutput("notes", note) for note in file.notes)

@@ -373,3 +373,17 @@ def test_a_spool_sorts_many_runs_and_drops_a_retried_bundles_repeats(folder):
     for start in range(250):
         lines.add_run((number, "text") for number in range(start, 1000, 200))
     assert list(lines) == list(lines) == [(number, "text") for number in range(1000)]
+
+
+@pytest.mark.parametrize("flags", ["--method last-seen", "--last-rows 500 --every 1500"])
+def test_files_are_counted_in_their_order_with_no_shuffle(command, folder, monkeypatch, flags):
+    for part in (1, 2, 10):
+        rows = (f"{(row * 7 + part) % 900 * 10},{part}-{row}" for row in range(2000))
+        (folder / f"part-{part}.csv").write_text("\n".join(["x,id", *rows]))
+    job = f"run --input part-*.csv --columns x --alpha 1 --capacity 32 --sample 3 --format jsonl {flags}"
+    shuffled = command(job, "--runner BundleBasedDirectRunner").results
+    monkeypatch.setattr("neardistinct.transforms.ordered.RAW_ROWS", 100)
+    monkeypatch.delattr("apache_beam.GroupByKey")
+
+    assert command(job).results == command(job, "--direct_num_workers 2").results == shuffled
+    assert all(one["record"]["id"].startswith("10-") for one in shuffled[-1]["sample"])
