@@ -54,6 +54,8 @@ class Job:
 
     def notes(self, kind: str) -> list[tuple[float, float]]:
         """The wall time and the value of each."""
+        if not multiprocessing.active_children():
+            raise RuntimeError("The job has ended.")
         lines = map(str.split, self.log.read_text().split("\n")[:-1])
         return [(float(at), float(value)) for name, at, value in lines if name == kind]
 
@@ -241,7 +243,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--rows", type=int, default=6_000_000, help="of the topic that `speed` replays")
     parser.add_argument("--rows-per-step", type=int, default=250_000)
-    parser.add_argument("--seconds", type=int, default=24, help="a tenth of the `live` run")
+    parser.add_argument("--seconds", type=int, default=18, help="a tenth of the `live` run")
     parser.add_argument("--keys", type=int, default=1000)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:

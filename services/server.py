@@ -1,10 +1,12 @@
 """A server in a child process."""
 
 import os
+import secrets
 import socket
 import subprocess
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -35,8 +37,10 @@ def java(name: str, *options: str) -> list[str]:
 
 
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as listener:
-        return int(listener.getsockname()[1])
+    """From below the range in which the system deals out ports, where another socket might get it first."""
+    while True:
+        with suppress(OSError), socket.create_server((HOST, 10_000 + secrets.randbelow(22_000))) as listener:
+            return int(listener.getsockname()[1])
 
 
 def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 180) -> T:
