@@ -232,7 +232,7 @@ def race(
     sample_columns: dict[str, Callable[[Points], str]],
 ) -> None:
     def measure(name: str) -> list[str]:
-        in_fresh_process(peers[name], compile_job)
+        in_fresh_process(peers[name], job)  # Fills Numba's cache, and the disk's.
         start_up_peak = in_fresh_process(peers[name], warm_up).peak_bytes
         (answer, start_up, seconds), _, peak = in_fresh_process(_run_warm, peers[name], warm_up, job)
         count = "" if answer.count is None else f"{answer.count:,.0f}"
@@ -243,8 +243,6 @@ def race(
     with tempfile.TemporaryDirectory() as folder:
         job = Job.write(Path(folder, "rows"), rows, alpha)
         warm_up = Job.write(Path(folder, "few"), rows[:_WARM_UP_ROWS], alpha)
-        # Past the capacity, so that Numba has every kernel in its cache before anything is timed.
-        compile_job = Job.write(Path(folder, "some"), rows[: 5 * CAPACITY], alpha)
         titles = ["", "count", *sample_columns, "seconds", "start-up seconds", "peak MB", "start-up MB"]
         print_table(titles, map(measure, peers))
 

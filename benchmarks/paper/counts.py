@@ -37,7 +37,7 @@ CASES = [
     Case("grid", "last rows", 256),
     Case("grid", "last seconds", 256),
     Case("last-seen", "all rows", CAPACITY),
-    # Some fifty times slower a row than the others.
+    # Too slow a row for hundreds of seeds at the larger sizes.
     Case("last-seen", "last rows", CAPACITY, most_groups=10_000),
 ]
 

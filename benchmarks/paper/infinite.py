@@ -9,7 +9,7 @@ from statistics import mean
 import numpy as np
 
 from benchmarks import plots
-from benchmarks.measure import print_table
+from benchmarks.measure import best_seconds, print_table
 from benchmarks.paper import printed, shortcut
 from benchmarks.paper.datasets import DataSet
 from benchmarks.paper.experiment import CAPACITY, WORD_BYTES, Experiment, batches
@@ -64,17 +64,14 @@ def _new_sketch(data: DataSet, seed: int) -> DistinctSketch:
 
 
 def _microseconds_a_row(data: DataSet, seeds: range, rows: int, calls: int) -> float:
-    def run(seed: int) -> None:
-        sketch = _new_sketch(data, seed)
-        for batch in batches(rows, calls):
-            sketch.update(data.points[batch])
-        sketch.sample(1)
+    def run() -> None:
+        for seed in seeds:
+            sketch = _new_sketch(data, seed)
+            for batch in batches(rows, calls):
+                sketch.update(data.points[batch])
+            sketch.sample(1)
 
-    run(-1)  # Loads the kernels.
-    start = time.process_time()
-    for seed in seeds:
-        run(seed)
-    return (time.process_time() - start) / len(seeds) / rows * 1e6
+    return best_seconds(run, 3) / len(seeds) / rows * 1e6
 
 
 def _peak_words(data: DataSet, seed: int) -> float:
