@@ -3,12 +3,15 @@ import os
 import subprocess
 import sys
 
+import apache_beam as beam
 import pytest
+from apache_beam.portability import common_urns
+from apache_beam.portability.api import beam_runner_api_pb2
 
 from neardistinct.sketches.storage import FORMAT_VERSION
 from neardistinct.transforms.clock import _ClockFn
 from tests.golden import cases
-from tests.transforms.support import OneKey, ValueCell
+from tests.transforms.support import OneKey, ValueCell, events
 
 VERSIONS = [cases.FOLDER / f"v{version}" for version in range(1, FORMAT_VERSION + 1)]
 
@@ -63,3 +66,19 @@ def test_the_same_rows_give_the_same_bytes_under_any_hash_seed(folder):
     assert len(printed) == 1
     if folder == VERSIONS[-1]:
         assert printed == {f"{[(folder / f'{name}.sketch').read_bytes().hex() for name in cases.KINDS]}\n"}
+
+
+def test_state_keeps_the_names_under_which_runners_restore_it(folder):
+    pipeline = beam.Pipeline("FnApiRunner")
+    pipeline | events() | cases.TRANSFORMS["sliding"]
+    names = {}
+    for step in pipeline.to_runner_api().components.transforms.values():
+        if step.spec.urn == common_urns.primitives.PAR_DO.urn:
+            payload = beam_runner_api_pb2.ParDoPayload.FromString(step.spec.payload)
+            if payload.state_specs:
+                names[step.unique_name] = sorted([*payload.state_specs, *payload.timer_family_specs])
+
+    assert names == {
+        "SlidingDistinct.Globally/NoteWatermark/Clock": ["reading", "ts-tick"],
+        "SlidingDistinct.Globally/Count/ParDo(TimelineFn)": ["backlog", "cursor", "progress", "ts-due"],
+    }
