@@ -203,6 +203,7 @@ def live(kafka: Kafka, arguments: argparse.Namespace) -> None:
                 times = np.arange(sent_until, sent_until := time.time(), 1 / LIVE_ROWS_PER_SECOND)
                 for payload in messages(times, rng):
                     producer.produce("live", payload)
+                producer.poll(0)
 
         def sizes() -> list[str]:
             measured = (job.checkpoint_bytes(), job.worker_bytes(), job.live_heap_bytes())
@@ -227,9 +228,16 @@ def keys(kafka: Kafka, arguments: argparse.Namespace) -> None:
     steps, rows_per_step = STEPS_PER_WINDOW + 2, 10 * arguments.keys
     address = fill(kafka, steps, rows_per_step, arguments.keys)
     with started(partial(ours, family=SlidingDistinct.PerKey), address, "key") as job:
-        wait_for(lambda: job.log.read_text().count("result") >= steps * arguments.keys, "the replay", 1800)
+
+        def is_over() -> bool:
+            time.sleep(1)
+            return sum(end >= OLD + 60 * steps for _, end in job.notes("result")) >= arguments.keys
+
+        wait_for(is_over, "every key's last window", 1800)
         seconds = replay_seconds(job, steps, steps * rows_per_step)
         results, size = len(job.notes("result")), job.checkpoint_bytes() / arguments.keys
+    if results > steps * arguments.keys:
+        raise RuntimeError(f"{results:,} results came for {steps * arguments.keys:,} windows.")
     figures = (arguments.keys, steps * rows_per_step / seconds, results / seconds, size)
     print_table(
         ["Keys", "Rows a second", "Results a second", "Checkpoint bytes a key"],
@@ -244,7 +252,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=6_000_000, help="of the topic that `speed` replays")
     parser.add_argument("--rows-per-step", type=int, default=250_000)
     parser.add_argument("--seconds", type=int, default=18, help="a tenth of the `live` run")
-    parser.add_argument("--keys", type=int, default=1000)
+    parser.add_argument("--keys", type=int, default=300)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:
         for name in arguments.parts:
