@@ -115,7 +115,9 @@ def started(count: Count, address: str, key: str | None = None, delay: float = 0
     with tempfile.TemporaryDirectory() as folder, Flink(Path(folder), for_long=True) as flink:
         log = Path(folder) / "notes"
         log.touch()
-        arguments = (count, address, [*flink.flags, "--parallelism=1"], log, key, delay)
+        # Beam's state cache costs more than it saves where there are many small keys.
+        cache = [] if key else ["--max_cache_memory_usage_mb=256"]
+        arguments = (count, address, [*flink.flags, "--parallelism=1", *cache], log, key, delay)
         process = multiprocessing.get_context("spawn").Process(target=run_pipeline, args=arguments)
         process.start()
         try:

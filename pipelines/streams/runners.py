@@ -69,7 +69,6 @@ _FLINK_DEFAULTS = {
     # The reader's next turn, and every watermark, waits for a bundle to end.
     "max_bundle_time_mills": 100,
     "faster_copy": True,
-    "max_cache_memory_usage_mb": 256,
 }
 
 
