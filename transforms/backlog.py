@@ -65,7 +65,8 @@ class Backlog:
         self.weight = self.skipped = 0
         self._keeps_last = keeps_last
         self._blocks: list[Block] = []
-        self._panes: dict[int, Engine] = {}
+        # A pane stays bytes until it is needed. Many may wait, and each rewrite of the state passes them all.
+        self._panes: dict[int, Engine | bytes] = {}
         self._shrink_at = RAW_ROWS
 
     @property
@@ -85,7 +86,7 @@ class Backlog:
     def merge(self, other: Self) -> None:
         """Takes in another backlog, and leaves it as it was."""
         for end, pane in other._panes.items():
-            self._pane(end).merge(pane)
+            self._merge_pane(end, pane)
         self.skipped += other.skipped
         for block in other._blocks:
             self.add(block)
@@ -116,17 +117,18 @@ class Backlog:
         for _, part in rows.split(self.steps.end(rows.times)) if rows else ():
             end = self.steps.end(int(part.times[0]))
             while pane_ends and pane_ends[-1] <= end:
-                yield Step(pane_ends[-1], self._panes.pop(pane_ends.pop()), None)
+                yield self._take_pane(pane_ends.pop())
             yield Step(end, None, part)
-        for end in reversed(pane_ends):
-            yield Step(end, self._panes.pop(end), None)
+        yield from map(self._take_pane, reversed(pane_ends))
 
     def to_fields(self) -> dict[str, Any]:
         return {
             "rows": Block.joined(self._blocks).to_fields() if self._blocks else None,
             "skipped": self.skipped,
             "pane_ends": list(self._panes),
-            "panes": [engines.save(pane) for pane in self._panes.values()],
+            "panes": [
+                pane if isinstance(pane, bytes) else engines.save(pane) for pane in self._panes.values()
+            ],
         }
 
     def load(self, fields: storage.Fields) -> None:
@@ -137,9 +139,7 @@ class Backlog:
             is_step_end = type(end) is int and abs(end) <= MAX_TIME and self.steps.end(end - 1) == end
             if not (is_step_end and can_fold(self.settings)):
                 raise storage.damaged("a pane has no place")
-            pane = load_engine(saved, self.settings)
-            if self._panes.setdefault(end, pane) is not pane:
-                self._panes[end].merge(pane)
+            self._merge_pane(end, saved)
         if fields.has("rows"):
             block, space = Block.from_fields(fields.section("rows")), engines.new_space(self.settings)
             if (
@@ -194,10 +194,22 @@ class Backlog:
         if isinstance(pane, SlidingGrid):
             pane.forget_shorter_windows(end)
 
+    def _merge_pane(self, end: int, pane: Engine | bytes) -> None:
+        if isinstance(pane, bytes) and end not in self._panes:
+            self._panes[end] = pane
+        else:
+            self._pane(end).merge(self._opened(pane))
+
+    def _take_pane(self, end: int) -> Step:
+        return Step(end, self._opened(self._panes.pop(end)), None)
+
     def _pane(self, end: int) -> Engine:
-        if end not in self._panes:
-            self._panes[end] = engines.new_engine(self.settings)
-        return self._panes[end]
+        known = self._panes.get(end)
+        self._panes[end] = pane = engines.new_engine(self.settings) if known is None else self._opened(known)
+        return pane
+
+    def _opened(self, pane: Engine | bytes) -> Engine:
+        return load_engine(pane, self.settings) if isinstance(pane, bytes) else pane
 
     def _keep_only(self, rows: Block | None) -> None:
         self._blocks, self.weight = ([rows], len(rows) * rows.row_weight) if rows else ([], 0)
