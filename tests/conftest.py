@@ -9,6 +9,9 @@ os.environ["NO_GCE_CHECK"] = "true"
 # The tests run in parallel, and idle BLAS threads spin.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+# Resolved now, because tests change the current folder.
+DATA = Path(folder).resolve() if (folder := os.environ.get("NEARDISTINCT_DATA")) else None
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -30,9 +33,8 @@ def data_file(missing):
     """Finds a public data file in the folder that NEARDISTINCT_DATA names."""
 
     def find(name):
-        folder = os.environ.get("NEARDISTINCT_DATA")
-        if not folder or not (Path(folder) / name).exists():
+        if DATA is None or not (DATA / name).exists():
             missing(f"{name} is needed: set NEARDISTINCT_DATA to the folder that holds it")
-        return Path(folder).resolve() / name
+        return DATA / name
 
     return find
