@@ -131,13 +131,14 @@ def _first_similar(
     after: Integers,
     alpha: float,
 ) -> Integers:
-    """A match lacks at most alpha of a text's shingles, so it has one of any more than that many.
+    """A match lacks at most alpha of a text's shingles, so it has the rest of any more than that many.
 
-    Taking the rarest ones leaves few texts to compare in full.
+    Counting who has the rarest ones leaves few texts to compare in full.
     """
     keys, starts, texts = _invert(arriving, arriving_bounds)
     none = len(arriving_bounds) - 1
-    matches, compared_with = np.full(len(after), none), np.full(none, -1)
+    # Counts start higher for each row than any earlier row's reached, which saves clearing them.
+    matches, counts, zero = np.full(len(after), none), np.zeros(none, np.int64), 0
     for row in range(len(after)):
         own = stored[stored_bounds[row] : stored_bounds[row + 1]]
         by_rarity = np.empty(len(own), np.int64)
@@ -145,14 +146,18 @@ def _first_similar(
             slot = _slot_of(keys, own[index])
             by_rarity[index] = (starts[slot + 1] - starts[slot]) << 32 | slot
         by_rarity.sort()
-        for entry in by_rarity[: int(alpha * len(own) + _SLACK) + 1]:
+        may_lack = int(alpha * len(own) + _SLACK)
+        rarest = by_rarity[: may_lack + 2 + len(own) // 8]
+        enough = zero + len(rarest) - may_lack
+        for entry in rarest:
             slot = entry & 0xFFFFFFFF
-            holders = texts[starts[slot] : starts[slot + 1]]
-            for text in holders[np.searchsorted(holders, after[row] + 1) :]:
-                if text >= matches[row]:
-                    break
-                if compared_with[text] != row:
-                    compared_with[text] = row
-                    if _is_similar(own, arriving[arriving_bounds[text] : arriving_bounds[text + 1]], alpha):
-                        matches[row] = text
+            for text in texts[starts[slot] : starts[slot + 1]]:
+                counts[text] = count = max(counts[text], zero) + 1
+                if (
+                    count == enough
+                    and after[row] < text < matches[row]
+                    and _is_similar(own, arriving[arriving_bounds[text] : arriving_bounds[text + 1]], alpha)
+                ):
+                    matches[row] = text
+        zero += len(rarest)
     return matches
