@@ -52,9 +52,9 @@ def compare(name: str, rows: int, source: Callable[[], Any], ours: Any, theirs: 
     return [name, f"{rows:,}", *(f"{figure:.2f}" for figure in figures)]
 
 
-def _peer(every: float, keyed: bool = False) -> Any:
-    count = ApproximateUnique.PerKey(SIZE)
-    return beam.WindowInto(SlidingWindows(HOUR, every)) | (count if keyed else beam.WithKeys(0) | count)
+def _sliding_peer() -> Any:
+    # Globally cannot be used in windows.
+    return beam.WindowInto(SlidingWindows(HOUR, 60)) | beam.WithKeys(0) | ApproximateUnique.PerKey(SIZE)
 
 
 def elements() -> None:
@@ -70,19 +70,14 @@ def elements() -> None:
 def sliding() -> None:
     rows = 100_000
     ours = functools.partial(SlidingDistinct.Globally, ALPHA, dim=2, size=HOUR, every=60, sample=10)
-    row = compare("60 steps a window", rows, lambda: _timed(rows, 2 * HOUR), ours, lambda: _peer(60))
+    row = compare("60 steps a window", rows, lambda: _timed(rows, 2 * HOUR), ours, _sliding_peer)
     print_table(_TITLES, [row])
 
 
 def many_keys() -> None:
     rows, source = 1_000_000, lambda: _keyed(1_000_000, 100_000)
-    whole = (lambda: NearDistinct.PerKey(ALPHA, dim=2), lambda: ApproximateUnique.PerKey(SIZE))
-    recent = (
-        lambda: SlidingDistinct.PerKey(ALPHA, dim=2, size=HOUR, every=600),
-        lambda: _peer(600, keyed=True),
-    )
-    cases = {"100,000 keys": whole, "the same, 6 steps a window": recent}
-    print_table(_TITLES, (compare(name, rows, source, *pair) for name, pair in cases.items()))
+    ours, peer = lambda: NearDistinct.PerKey(ALPHA, dim=2), lambda: ApproximateUnique.PerKey(SIZE)
+    print_table(_TITLES, [compare("100,000 keys", rows, source, ours, peer)])
 
 
 def _batches(rows: int) -> Iterator[pa.Table]:
