@@ -114,8 +114,9 @@ class _MainThreadOnly(io.TextIOBase):
 
 def _summary(job: PipelineResult) -> str:
     counters = job.metrics().query(MetricsFilter().with_namespace(METRICS_NAMESPACE))["counters"]
+    # A counter whose first bundle is still running has no result.
     read, rejected, late = (
-        sum(counter.result for counter in counters if counter.key.metric.name == name)
+        sum(counter.result or 0 for counter in counters if counter.key.metric.name == name)
         for name in ("rows", "rejected_rows", "late_rows")
     )
     return output.summary(read, rejected, late)
