@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ import pyarrow.parquet
 
 from benchmarks.data import ALPHA, centres, noisy
 from benchmarks.measure import print_table
+from services.releases import COMMITS, release
 
 ROWS_PER_GROUP = 16
 _ROWS_AT_ONCE = 500_000
@@ -171,12 +173,41 @@ def calibrate(bench: Bench) -> None:
     print_table(["format", "run, s", "calibrate, s", "ratio"], map(row, ("csv", "parquet")))
 
 
+def first_run(bench: Bench) -> None:
+    """On the example files, with nothing in Numba's cache, beside the last release. They take turns."""
+    data = Path(__file__).parents[1] / "configs" / "data"
+    places = f"--input={data}/sightings.csv", "--columns=lat,lon", "--metric=haversine"
+    posts = "run", f"--input={data}/posts.jsonl", "--sample=3", "--alpha=0.2"
+    jobs = {
+        "places": ["run", *places, "--alpha=100", "--sample=3"],
+        "texts": [*posts, "--columns=text", "--metric=jaccard"],
+        "embeddings": [*posts, "--columns=vector", "--metric=cosine"],
+        "calibrate": ["calibrate", *places],
+    }
+
+    def seconds(job: Sequence[str], **environment: str) -> float:
+        start, command = time.perf_counter(), [sys.executable, "-m", "neardistinct.pipelines", *job]
+        subprocess.run(command, capture_output=True, check=True, env=os.environ | environment)
+        return time.perf_counter() - start
+
+    def turn(job: Sequence[str]) -> list[float]:
+        with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+            earlier = seconds(job, NUMBA_CACHE_DIR=theirs, PYTHONPATH=str(release(max(COMMITS))))
+            return [earlier, seconds(job, NUMBA_CACHE_DIR=ours), seconds(job, NUMBA_CACHE_DIR=ours)]
+
+    def row(name: str) -> list[str]:
+        earlier, first, later = np.min([turn(jobs[name]) for _ in range(bench.repeats)], axis=0)
+        return [name, f"{first:.1f}", f"{later:.1f}", f"{earlier:.1f}", f"{first / earlier:.2f}"]
+
+    print_table(["job", "first run, s", "later runs", "the release's first", "ours ÷ its"], map(row, jobs))
+
+
 def _megabytes(run: Run) -> str:
     return f"{run.peak_bytes / 1e6:.0f}"
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, workers, memory, keys, calibrate)}
+    parts = {part.__name__: part for part in (speed, workers, memory, keys, calibrate, first_run)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--rows", type=int, default=8_000_000)

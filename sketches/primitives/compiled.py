@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import functools
+import gc
 import logging
 import os
 import shutil
@@ -60,18 +61,24 @@ def _warn_of_no_cache() -> None:
 
 
 class _Watcher(event.Listener):
-    """Numba tells it of each function that the cache lacks."""
+    """Numba tells it of each function that the cache lacks, under its compiler's lock."""
 
-    depth = 0
+    depth, was_collecting = 0, False
     say: Callable[[str], None] | None = None
 
     def on_start(self, started: Any) -> None:
+        if not self.depth:
+            # The collector would take a tenth of the time.
+            self.was_collecting = gc.isenabled()
+            gc.disable()
         say, self.say, self.depth = self.say, None, self.depth + 1
         if say:
             say("compiling the kernels for this kind of job, which takes some seconds the first time.")
 
     def on_end(self, ended: Any) -> None:
         self.depth -= 1
+        if not self.depth and self.was_collecting:
+            gc.enable()
 
 
 _WATCHER = _Watcher()

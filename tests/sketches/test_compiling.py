@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import os, sys
 from unittest import mock
@@ -39,3 +41,10 @@ def test_compiling_is_announced_once_and_a_read_only_cache_spares_it(tmp_path):
 
 def test_having_no_cache_is_said(tmp_path):
     assert run(tmp_path, NOWHERE).stderr.count("Set NUMBA_CACHE_DIR") == 1
+
+
+@pytest.mark.parametrize("switch", ["enable", "disable"])
+def test_compiling_leaves_the_collector_as_it_was(tmp_path, switch):
+    said = run(tmp_path, f"import atexit, gc; gc.{switch}(); atexit.register(lambda: print(gc.isenabled()))")
+    assert "compiling" in said.stdout
+    assert said.stdout.splitlines()[-1] == str(switch == "enable")
