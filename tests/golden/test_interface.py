@@ -21,7 +21,7 @@ CONFIG_KEYS = {
     "metric": ["euclidean", "haversine", "cosine", "jaccard", "hamming", "module:function"],
     "embed": ["all-MiniLM-L6-v2"],
     "label": ["group"],
-    "input_format": ["csv", "json", "parquet", "npy"],
+    "input_format": ["csv", "json", "parquet", "npy", "arrow", "xlsx", "gpx", "gpkg", "documents"],
     "encoding": ["cp1251"],
     "delimiter": ["comma", "semicolon", "tab", "pipe", "spaces", "none", "'~'"],
     "decimal": ["point", "comma", "'.'", "','"],
@@ -58,6 +58,14 @@ CONFIG_KEYS = {
     "rejects": ["rejects.jsonl"],
     "max_rejected": ["1", "10%"],
     "save_sketches": ["sketches"],
+    "against": ["b.csv", "[b.csv, c/*.csv]"],
+    "table": ["Sheet1"],
+    "scale": ["1e7", "2,0.5", "[2, 0.5]"],
+    "shingle": ["char:3", "word:5"],
+    "parts": ["8"],
+    "top": ["0", "10"],
+    "readers": ["16"],
+    "schema_registry": ["http://127.0.0.1:8081"],
 }
 
 
