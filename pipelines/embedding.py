@@ -171,6 +171,9 @@ class _BatchHandler(SentenceModelHandler):
             for rows in batch
         ]
 
+    def embedder(self, folder: str | None) -> "Embedder":
+        return Embedder(self.model, self._declared, folder)
+
     def get_num_bytes(self, batch: Sequence[Any]) -> int:
         return sum(rows.points.nbytes for rows in batch)
 
@@ -185,6 +188,10 @@ class EmbedText(TypedTransform[PCollection[SourceBatch], PCollection[SourceBatch
 
     def display_data(self) -> dict[str, Any]:
         return {"model": self._handler.model, "dim": self.dim}
+
+    def embedder(self, folder: str | None) -> "Embedder":
+        """The same model, for use outside a pipeline's steps."""
+        return self._handler.embedder(folder)
 
     def expand(self, batches: PCollection[SourceBatch]) -> PCollection[SourceBatch]:
         # Beam's own batching would hold rows back, and lose their timestamps.
@@ -205,6 +212,7 @@ class Embedder:
     """
 
     model: str
+    declared: Declared
     folder: str | None
     cut: int = 0
 
@@ -219,7 +227,7 @@ class Embedder:
         path = self.folder and FileSystems.join(self.folder, f"vectors-{name}")
         if path and FileSystems.exists(path):
             return filesystems.read_table(path)[0].combine_chunks()
-        embedded, cut = _loaded(self.model).embed_and_count_cuts(column_values(rows.points))
+        embedded, cut = _loaded(self.model, self.declared).embed_and_count_cuts(column_values(rows.points))
         _CUT_COUNTER.inc(cut)
         vectors, self.cut = as_points(embedded), self.cut + cut
         if path:
@@ -228,8 +236,8 @@ class Embedder:
 
 
 @functools.lru_cache(maxsize=1)
-def _loaded(model: str) -> SentenceModel:
-    return SentenceModel(model)
+def _loaded(model: str, declared: Declared) -> SentenceModel:
+    return SentenceModel(model, declared)
 
 
 def as_points(vectors: Sequence[Vector | None]) -> pa.Array:

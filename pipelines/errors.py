@@ -1,13 +1,25 @@
 """The one error that the command reports as a message, with no traceback."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
 class UserError(ValueError):
     """A mistake in the flags, the config or the input. Its text names the cause and the remedy."""
+
+
+@contextlib.contextmanager
+def as_users_mistake(context: str = "") -> Iterator[None]:
+    """Makes a UserError of the library's refusal, with `context` before its text."""
+    try:
+        yield
+    except UserError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{context}{error}") from None
 
 
 def import_extra(module: str, extra: str, needed_by: str) -> Any:
@@ -26,5 +38,8 @@ def suggestion(typed: str, known: Iterable[str]) -> str:
 
 def shorten(value: object, width: int = 60) -> str:
     """Quotes a user's value for a message, with control characters escaped."""
-    text = repr(value[: width + 1] if isinstance(value, str | bytes | list) else value)
+    return clipped(repr(value[: width + 1] if isinstance(value, str | bytes | list) else value), width)
+
+
+def clipped(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width - 3]}..."

@@ -4,6 +4,9 @@ import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+PROGRESS_SECONDS = 5.0
+NOTES_SHOWN = 10
+
 
 def printable(text: str) -> str:
     """Escapes line breaks, escape sequences and the marks that reorder text."""

@@ -1,6 +1,5 @@
 """Finds the points in what a sketch is given: a frame, a column, or geometries."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,8 +10,6 @@ from neardistinct.sketches.primitives import frames, geography, geometries
 from neardistinct.sketches.primitives.arrays import is_number
 from neardistinct.sketches.primitives.tables import as_numpy, is_numeric
 from neardistinct.sketches.settings import Settings
-
-_LOGGER = logging.getLogger(__name__)
 
 
 def as_points(given: Any, settings: Settings, is_first: bool) -> Any:
@@ -50,11 +47,7 @@ def _from_columns(names: Sequence[Any], columns: Sequence[Any], settings: Settin
         raise TypeError(
             f"the frame has the columns {names[:8]}: pass only those that make a point, as in frame['name']"
         )
-    if traits.is_geographic and (fault := geography.order_fault(names)):
-        raise ValueError(fault)
-    may_hint = is_first and not traits.is_geographic and settings.scale is None
-    if may_hint and (warning := geography.degrees_warning(names, "metric='haversine'")):
-        _LOGGER.warning("%s", warning)
+    geography.check_names(names, traits.is_geographic, may_hint=is_first and settings.scale is None)
     return np.stack(arrays, axis=1)
 
 

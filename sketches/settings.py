@@ -11,12 +11,12 @@ from neardistinct.sketches.primitives.checks import check_choice, check_integer,
 from neardistinct.sketches.traits import (
     METHODS,
     METRICS,
-    OWN_METRIC,
     REPRESENTATIVES,
     MethodName,
     Metric,
     MetricTraits,
     Representative,
+    traits_of,
 )
 
 _MAX_PROJECTION = 64
@@ -72,7 +72,7 @@ class Settings:
 
     @property
     def traits(self) -> MetricTraits:
-        return OWN_METRIC if callable(self.metric) else METRICS[self.metric]
+        return traits_of(self.metric)
 
     @property
     def can_merge(self) -> bool:

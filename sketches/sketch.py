@@ -86,7 +86,8 @@ class _Sketch:
     def _checked(self, points: Any, first_row: int = 0) -> tuple[Engine, Array]:
         """The valid points, and the engine for their dimension."""
         engine = self._engine
-        if self._takes_vectors(points):
+        holds_texts = self.rows and engine.settings.dim is None
+        if not holds_texts and engine.space.takes_as_vectors(points):
             points = as_matrix(points)
             engine = methods.with_dim(engine, points.shape[1] if len(points) else None)
         return engine, engine.space.checked(points, first_row)
@@ -142,12 +143,6 @@ class _Sketch:
             )
             self._gathered, self._gathered_rows = [], 0
         return self._engine
-
-    def _takes_vectors(self, points: Any) -> bool:
-        settings = self._engine.settings
-        if not callable(settings.metric) or settings.dim or self.rows:
-            return settings.traits.points == "vectors" or settings.dim is not None
-        return not isinstance(next(iter(self._engine.space.parse(points)), ""), str)
 
     def _checked_times(self, times: Any, length: int) -> Integers | None:
         return None if times is None else as_times(times, length)

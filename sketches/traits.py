@@ -98,6 +98,10 @@ Representative = Literal["random", "first", "latest"]
 REPRESENTATIVES: tuple[Representative, ...] = get_args(Representative)
 
 
+def traits_of(metric: Metric) -> MetricTraits:
+    return OWN_METRIC if callable(metric) else METRICS[metric]
+
+
 @dataclass(frozen=True)
 class MethodTraits:
     """The same for a method.

@@ -11,7 +11,7 @@ from neardistinct.sketches.interface import open_state, seal_state
 from neardistinct.sketches.primitives.times import MAX_TIME
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.options import Options, Plan
-from neardistinct.transforms.rows.packing import REJECTED_ROWS, ROWS
+from neardistinct.transforms.rows.counters import count_rows
 from neardistinct.transforms.rows.reader import CheckedRows
 from neardistinct.transforms.windows.backlog import Backlog
 from neardistinct.transforms.windows.grouping import WholeFn
@@ -100,11 +100,10 @@ class NearDistinctFn(beam.CombineFn):
         return _AccumulatorCoder(self)
 
     def _add(self, tally: _Accumulator, rows: CheckedRows) -> None:
-        ROWS.inc(len(rows.block) + len(rows.rejected))
+        count_rows(len(rows.block), len(rows.rejected))
         if len(rows.block):
             tally.backlog.add(rows.block)
         if rows.rejected:
-            REJECTED_ROWS.inc(len(rows.rejected))
             tally.rejected += len(rows.rejected)
             tally.reason = tally.reason or next(iter(rows.rejected.values())).reason
 

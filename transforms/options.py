@@ -1,7 +1,6 @@
 """The options that all counting transforms share, checked when a transform is built."""
 
 import dataclasses
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypedDict, cast
@@ -10,7 +9,7 @@ from neardistinct.sketches.interface import Settings, new_space
 from neardistinct.sketches.primitives import geography, limits
 from neardistinct.sketches.primitives.arrays import Floats
 from neardistinct.sketches.primitives.checks import check_choice, check_integer, choose_capacity
-from neardistinct.sketches.traits import METRICS, OWN_METRIC, MethodName, Metric, Representative
+from neardistinct.sketches.traits import METRICS, MethodName, Metric, Representative, traits_of
 from neardistinct.transforms.query import Query
 from neardistinct.transforms.rows.reader import Field, RowReader
 
@@ -97,7 +96,8 @@ class Plan:
         for field in (*coordinates, point, time, key):
             if not (field is None or isinstance(field, str | int) or callable(field)):
                 raise TypeError(f"a field must be a name, a position or a function, not {field!r}")
-        _check_names(coordinates, options)
+        has_units = options.get("metric") is not None or options.get("scale") is not None
+        geography.check_names(coordinates, traits_of(metric).is_geographic, may_hint=not has_units)
         capacity = choose_capacity(options.get("capacity"), options.get("error"))
         settings = Settings(alpha, capacity=capacity, dim=dim, span=span, timed=timed)
         shared = {name: value for name, value in options.items() if name in _SKETCH_OPTIONS}
@@ -143,18 +143,6 @@ class Plan:
         }
 
 
-def _check_names(coordinates: Sequence[Field], options: Options) -> None:
-    if (metric := options.get("metric")) is None and options.get("scale") is None:
-        if warning := geography.degrees_warning(coordinates, "metric='haversine'"):
-            logging.getLogger(__name__).warning("%s", warning)
-    elif (
-        isinstance(metric, str)
-        and METRICS[metric].is_geographic
-        and (fault := geography.order_fault(coordinates))
-    ):
-        raise ValueError(fault)
-
-
 def _point_fields(
     columns: Field | Sequence[Field] | None, dim: int | None, metric: Metric
 ) -> tuple[Sequence[Field], Field | None, int | None]:
@@ -164,7 +152,7 @@ def _point_fields(
     fields = tuple(columns)
     if not fields:
         raise ValueError("columns is empty: name the fields that make a point")
-    traits = OWN_METRIC if callable(metric) else METRICS[metric]
+    traits = traits_of(metric)
     if len(fields) == 1 and (traits.takes_one_value or dim is not None or not traits.takes_scalars):
         return (), fields[0], dim
     if traits.takes_one_value:

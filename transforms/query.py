@@ -35,8 +35,10 @@ class Query:
 
     def answer(self, engine: Engine, start: int | None = None, end: int | None = None) -> Result:
         """Answers for the engine's present window, whose bounds the result states. It has no key yet."""
-        sketch = engine.to_bytes() if self.keep_sketch else None
-        return self.answer_from(engine.pool(), engine.settings, start, end, sketch)
+        return self.answer_from(engine.pool(), engine.settings, start, end, self.saved(engine))
+
+    def saved(self, engine: Engine) -> bytes | None:
+        return engine.to_bytes() if self.keep_sketch else None
 
     def answer_from(
         self, pool: Pool, settings: Settings, start: int | None, end: int | None, sketch: bytes | None

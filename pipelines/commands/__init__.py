@@ -1,1 +1,1 @@
-"""What `run`, `calibrate` and `merge` do."""
+"""What each command does."""

@@ -45,7 +45,8 @@ class BoundedGraph:
             self.inputs.append((others := FileInput.open(other, log.folder), log))
             self._dim = others.dim if others.has_rows else self._dim
         self.config = dataclasses.replace(config, input=dataclasses.replace(source, columns=columns))
-        self._plan = planning.plan_of(self.config, self._dim)
+        self._embedding = planning.embedding_of(source)
+        self._plan = planning.plan_of(self.config, self._embedding.dim if self._embedding else self._dim)
 
     @property
     def paths(self) -> list[str]:
@@ -69,7 +70,7 @@ class BoundedGraph:
             counted = rows | "Count" >> planning.two_passes(self.config, self._plan)
             rejected = [counted.rejected, counted.others_rejected]
         else:
-            count = planning.counting_transform(self.config, self._dim)
+            count = planning.counting_transform(self.config, self._dim, self._embedding)
             counted = self._batches(pipeline, options) | "Count" >> count
             rejected = [counted.rejected]
         for place, (letters, (_, log)) in enumerate(zip(rejected, self.inputs, strict=False)):
@@ -82,7 +83,7 @@ class BoundedGraph:
         read: Any = self._topic
         if files:
             in_order = beam_options.fuses_steps(options) and planning.counts_in_file_order(
-                self.config, self._dim
+                self.config, self._plan
             )
             read = ReadFiles(files, beam_options.is_parallel(options), in_order)
         rows = pipeline | "Read" >> read
@@ -93,12 +94,10 @@ class BoundedGraph:
         return rows.batches
 
     def _parts(self, pipeline: beam.Pipeline, options: PipelineOptions, place: int) -> Any:
-        (files, log), model = self.inputs[place], self.config.input.embed
-        if model:
-            from neardistinct.pipelines.embedding import Embedder, EmbedText
+        (files, log), embedding = self.inputs[place], self._embedding
         if files is None:
             batches = self._batches(pipeline, options)
-            return batches | EmbedText(model) if model else batches
-        embed = Embedder(model, None if place else log.folder) if model else None
+            return batches | embedding if embedding else batches
+        embed = embedding.embedder(None if place else log.folder) if embedding else None
         parts = None if place or self._plan.settings.can_merge else self._plan.parts
         return pipeline | ("Against" if place else "Read") >> CutFiles(files, parts, log, embed)

@@ -9,17 +9,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from neardistinct.pipelines import filesystems
-from neardistinct.pipelines.commands.planning import load_metric
+from neardistinct.pipelines.commands.planning import embedding_of, load_metric
 from neardistinct.pipelines.config import Config, Counting
-from neardistinct.pipelines.embedding import Embedder, SentenceModelHandler
-from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.files.file_reader import Note
 from neardistinct.pipelines.files.source import FileInput
 from neardistinct.pipelines.output.results import cut_warning, deliver, read_summary
 from neardistinct.pipelines.reports import calibration_report
 from neardistinct.pipelines.reports.calibration_text import Findings
 from neardistinct.pipelines.reports.page import Table
-from neardistinct.pipelines.terminal import aligned, printable, say
+from neardistinct.pipelines.terminal import NOTES_SHOWN, PROGRESS_SECONDS, aligned, printable, say
 from neardistinct.sketches.calibration import calibrate_batches
 from neardistinct.sketches.calibration.passes import LabelledBatch
 from neardistinct.sketches.methods import new_space
@@ -28,8 +27,6 @@ from neardistinct.sketches.settings import Settings
 from neardistinct.transforms.elements import DeadLetter, SourceBatch
 from neardistinct.transforms.rows.reader import RowReader
 
-_PROGRESS_SECONDS = 5.0
-_NOTES_SHOWN = 10
 _TEXT_WIDTH, _CELL_WIDTH, _TABLE_WIDTH, _BAR_WIDTH = 100, 70, 130, 24
 
 
@@ -41,7 +38,7 @@ def run(config: Config) -> None:
         # A job's file may name these, and they play no part here.
         files = FileInput.open(dataclasses.replace(config.input, key=None, time=None), folder)
         filesystems.check_destinations(files.paths, [config.output.report], None)
-        try:
+        with as_users_mistake("Cannot calibrate: "):
             rows = _ValidRows(files, folder, counting, config.output.max_rejected)
             found = calibrate_batches(
                 rows.read,
@@ -52,10 +49,6 @@ def run(config: Config) -> None:
                 shingle=counting.shingle,
                 tries_both_methods=False,
             )
-        except UserError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise UserError(f"Cannot calibrate: {error}") from None
     findings = Findings(found, config.input, counting, files.column_names)
     if config.output.report:
         calibration_report.write(findings, config.output.report)
@@ -71,8 +64,9 @@ class _ValidRows:
     def __init__(self, files: FileInput, scratch: str, counting: Counting, max_rejected: float) -> None:
         self._files, self._max_rejected = files, max_rejected
         source = files.source
-        dim = SentenceModelHandler(source.embed).dim if source.embed else files.dim
-        self.embedder = Embedder(source.embed, scratch) if source.embed else None
+        embedding = embedding_of(source)
+        dim = embedding.dim if embedding else files.dim
+        self.embedder = embedding.embedder(scratch) if embedding else None
         # Which rows are valid does not depend on alpha.
         space = new_space(
             Settings(0.5, load_metric(source), "last-seen", dim=dim, scale=counting.scale).checked()
@@ -89,7 +83,7 @@ class _ValidRows:
         for found in self._checked():
             if isinstance(found, Note):
                 notes += 1
-                if self._passes == 1 and notes <= _NOTES_SHOWN:
+                if self._passes == 1 and notes <= NOTES_SHOWN:
                     say(f"warning: {found.text}")
             elif isinstance(found, DeadLetter):
                 rejected += 1
@@ -97,7 +91,7 @@ class _ValidRows:
             else:
                 valid += len(found[0])
                 yield found
-                if time.monotonic() - self._last_progress > _PROGRESS_SECONDS:
+                if time.monotonic() - self._last_progress > PROGRESS_SECONDS:
                     self._last_progress = time.monotonic()
                     say(f"Pass {self._passes} of at most {max(4, self._passes)}: {valid:,} rows so far.")
         self.summary = read_summary(valid + rejected, rejected) + example

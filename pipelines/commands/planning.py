@@ -1,38 +1,45 @@
 """Chooses the transform that a config describes."""
 
-import contextlib
 import functools
 import os
 import pkgutil
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 import apache_beam as beam
 import numpy as np
 
 from neardistinct import transforms
 from neardistinct.pipelines.config import Config, Counting, Input
-from neardistinct.pipelines.errors import UserError
-from neardistinct.sketches.settings import Settings
+from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.sketches.traits import Metric, MetricName
 from neardistinct.transforms.counting import window_size
 from neardistinct.transforms.options import Plan
 from neardistinct.transforms.two_pass.steps import TwoPasses
 
+if TYPE_CHECKING:
+    from neardistinct.pipelines.embedding import EmbedText
+
 # The settings that are options of the transforms under the same name.
 _PASSED_ON = vars(Counting()).keys() & transforms.Options.__optional_keys__
 
 
-def counting_transform(config: Config, dim: int | None, max_delay: float = 0) -> "beam.PTransform[Any, Any]":
-    """A transform from `SourceBatch`es to `Outputs`."""
-    counting, embedding = config.counting, None
-    if config.input.embed:
-        from neardistinct.pipelines.embedding import EmbedText
+def embedding_of(source: Input) -> "EmbedText | None":
+    """A job makes this once, as that reads the model's settings."""
+    if not source.embed:
+        return None
+    from neardistinct.pipelines.embedding import EmbedText
 
-        embedding = EmbedText(config.input.embed)
-        dim = embedding.dim
+    return EmbedText(source.embed)
+
+
+def counting_transform(
+    config: Config, dim: int | None, embedding: "EmbedText | None", max_delay: float = 0
+) -> "beam.PTransform[Any, Any]":
+    """A transform from `SourceBatch`es to `Outputs`."""
+    counting, dim = config.counting, embedding.dim if embedding else dim
     family: Any
     windowing: dict[str, Any]
     if counting.last_rows:
@@ -48,7 +55,7 @@ def counting_transform(config: Config, dim: int | None, max_delay: float = 0) ->
     else:
         family, windowing = transforms.NearDistinct, {"window": counting.window}
     given = {name: value for name, value in windowing.items() if value is not None} | _options(config, dim)
-    with _as_users_mistake():
+    with as_users_mistake():
         kind = family.PerKey if config.input.key else family.Globally
         transform = kind(counting.alpha, max_delay=max_delay, **given)
     count: beam.PTransform[Any, Any] = transform.with_dead_letters()
@@ -57,17 +64,13 @@ def counting_transform(config: Config, dim: int | None, max_delay: float = 0) ->
 
 def plan_of(config: Config, dim: int | None) -> Plan:
     """As a transform for the whole input or for fixed windows would make it."""
-    if config.input.embed:
-        from neardistinct.pipelines.embedding import SentenceModelHandler
-
-        dim = SentenceModelHandler(config.input.embed).dim
-    with _as_users_mistake():
+    with as_users_mistake():
         options = cast(transforms.Options, _options(config, dim))
         return Plan.of(config.counting.alpha or 0, options, is_keyed=bool(config.input.key))
 
 
 def two_passes(config: Config, plan: Plan) -> TwoPasses:
-    with _as_users_mistake():
+    with as_users_mistake():
         return TwoPasses(plan, window_size(config.counting.window))
 
 
@@ -77,23 +80,12 @@ def _options(config: Config, dim: int | None) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-@contextlib.contextmanager
-def _as_users_mistake() -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        raise UserError(str(error)) from None
-
-
-def counts_in_file_order(config: Config, dim: int | None) -> bool:
+def counts_in_file_order(config: Config, plan: Plan) -> bool:
     """Whether the job needs its rows in order, and that order is the files' own."""
     counting = config.counting
     if config.input.time or (counting.last_rows and not counting.every):
         return False
-    settings = Settings(
-        0, load_metric(config.input), counting.method, projection=counting.projection, dim=dim
-    )
-    return bool(counting.last_rows) or not settings.can_merge
+    return bool(counting.last_rows) or not plan.settings.can_merge
 
 
 def load_metric(source: Input) -> Metric:

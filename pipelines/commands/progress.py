@@ -7,13 +7,13 @@ import time
 from collections.abc import Iterator
 
 from neardistinct.pipelines.commands.bounded_graph import BoundedGraph
+from neardistinct.pipelines.filesystems import is_local
 from neardistinct.pipelines.output.results import read_summary
 from neardistinct.pipelines.output.spool import Entry, Spool, merged
 from neardistinct.pipelines.output.tally import Tally
-from neardistinct.pipelines.terminal import say
+from neardistinct.pipelines.terminal import PROGRESS_SECONDS, say
 from neardistinct.sketches.primitives.compiled import is_compiling
 
-PROGRESS_SECONDS = 5.0
 # Input of this size takes one worker long enough to be worth sharing. A model takes far longer a byte.
 _LARGE_BYTES, _LARGE_TO_EMBED = 16 << 20, 1 << 20
 _PARTS_HINT = (
@@ -35,7 +35,8 @@ class _Progress:
     def hint_if_large(self) -> None:
         files = self._graph.inputs[0][0]
         large = _LARGE_TO_EMBED if self._graph.config.input.embed else _LARGE_BYTES
-        if self._needs_parts and files and sum(files.sizes) >= large:
+        # To ask a store for each file's size would hold up the start. Such a job hears at its first report.
+        if self._needs_parts and files and is_local(files.paths[0]) and sum(files.sizes) >= large:
             self._hint()
 
     def report(self) -> None:

@@ -30,11 +30,9 @@ from neardistinct.pipelines.output.results import (
 from neardistinct.pipelines.output.spool import Entry, Spool
 from neardistinct.pipelines.output.tally import ReadingLog, Tally
 from neardistinct.pipelines.runners import beam_options
-from neardistinct.pipelines.terminal import say
+from neardistinct.pipelines.terminal import NOTES_SHOWN, say
 from neardistinct.sketches import DistinctSketch
 from neardistinct.transforms.findings import AnyResult
-
-_NOTES_SHOWN = 10
 
 
 class _Results:
@@ -158,7 +156,7 @@ def _send(lines: Iterable[tuple[str, str]], address: str | None, config: Config)
 
 
 def _warn(notes: list[str]) -> None:
-    for note in notes[:_NOTES_SHOWN]:
+    for note in notes[:NOTES_SHOWN]:
         say(f"warning: {note}")
-    if len(notes) > _NOTES_SHOWN:
-        say(f"warning: and {len(notes) - _NOTES_SHOWN:,} more.")
+    if len(notes) > NOTES_SHOWN:
+        say(f"warning: and {len(notes) - NOTES_SHOWN:,} more.")

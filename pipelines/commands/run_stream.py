@@ -8,10 +8,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.commands.following import follow, quieten_beam
-from neardistinct.pipelines.commands.planning import counting_transform
+from neardistinct.pipelines.commands.planning import counting_transform, embedding_of
 from neardistinct.pipelines.config import Config, is_topic
 from neardistinct.pipelines.config.parts import MESSAGE_KEY
-from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.output import lines
 from neardistinct.pipelines.output.lines import Line
 from neardistinct.pipelines.output.results import save_sketch
@@ -58,10 +58,8 @@ def run(config: Config) -> None:
 
 def build(config: Config) -> beam.Pipeline:
     options = _options(config)
-    try:
+    with as_users_mistake():
         pipeline = beam.Pipeline(options=options)
-    except ValueError as error:
-        raise UserError(str(error)) from None
     if is_dataflow(pipeline) and config.input.addresses[0].startswith("pubsub://"):
         parser = RowParser.from_input(config.input)
         rows, max_delay = _read_with_dataflow(pipeline, config, parser), config.streaming.max_delay
@@ -71,7 +69,8 @@ def build(config: Config) -> beam.Pipeline:
         check_runner(pipeline)
         read, parser = read_topic(config)
         rows, max_delay = pipeline | "Read" >> read, 0
-    counted = rows.batches | "Count" >> counting_transform(config, parser.dim, max_delay)
+    count = counting_transform(config, parser.dim, embedding_of(config.input), max_delay)
+    counted = rows.batches | "Count" >> count
 
     results = counted.results
     if config.output.save_sketches:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.config import Config, Output, is_topic
-from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.files.listing import find_files, is_pipe
 from neardistinct.pipelines.output.results import deliver, interval, result_lines, save_sketch
 from neardistinct.pipelines.terminal import aligned, say
@@ -34,10 +34,8 @@ def compare(config: Config) -> None:
     paths = [find_files([name]) for name in names]
     _check_destinations(paths[0] + paths[1], config.output)
     first, second = map(_merged, paths)
-    try:
+    with as_users_mistake(f"Cannot compare {names[0]} with {names[1]}: "):
         found = first.overlap(second, config.counting.confidence)
-    except ValueError as error:
-        raise UserError(f"Cannot compare {names[0]} with {names[1]}: {error}") from None
     deliver(_overlap_lines(found, names, config.output), config.output.address)
     say(f"{_described(paths[0], first)} compared with {_described(paths[1], second)}.")
 
@@ -66,10 +64,8 @@ def _merged(paths: Sequence[str]) -> DistinctSketch:
     merged = _load(paths[0])
     for path in paths[1:]:
         sketch = _load(path)
-        try:
+        with as_users_mistake(f"Cannot merge {path} with {paths[0]}: "):
             merged.merge(sketch)
-        except ValueError as error:
-            raise UserError(f"Cannot merge {path} with {paths[0]}: {error}") from None
     return merged
 
 
@@ -85,20 +81,16 @@ def _load(path: str) -> DistinctSketch:
         if stream.read(len(SKETCH_MAGIC)) != SKETCH_MAGIC:
             raise UserError(f"{path} is not a sketch. `run --save-sketches FOLDER` makes them.")
         data = SKETCH_MAGIC + stream.read()
-    try:
+    with as_users_mistake(f"Cannot use {path}: "):
         return DistinctSketch.from_bytes(data)
-    except ValueError as error:
-        raise UserError(f"Cannot use {path}: {error}") from None
 
 
 def _result(sketch: DistinctSketch, config: Config) -> Result:
-    try:
+    with as_users_mistake():
         count = sketch.estimate(config.counting.confidence)
         members = (
             sketch.sample(config.counting.sample, config.counting.replace) if config.counting.sample else []
         )
-    except ValueError as error:
-        raise UserError(str(error)) from None
     warnings = [*count.warnings, *[_NO_RECORDS] * any(member.record is None for member in members)]
     return Result(
         None, None, None, count.value, count.lower, count.upper, count.exact, warnings, sampled(members)

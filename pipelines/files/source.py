@@ -213,6 +213,9 @@ class FileInput:
         mean = 1 + sum(map(filesystems.size, first)) // len(first)
         return [mean * len(piece.paths) for piece in self.pieces]
 
+    def display_data(self) -> dict[str, Any]:
+        return {"input": ", ".join(self.source.addresses), "files": len(self.paths)}
+
     def rough_rows(self) -> float | None:
         """From a few of the files. None if their format does not tell."""
         places = range(0, len(self.pieces), 1 + len(self.pieces) // _FILES_MEASURED)
@@ -269,7 +272,7 @@ class ReadFiles(TypedTransform[PBegin, FileRows]):
         self._in_order = in_order
 
     def display_data(self) -> dict[str, Any]:
-        return {"input": ", ".join(self._files.source.addresses), "files": len(self._files.paths)}
+        return self._files.display_data()
 
     def expand(self, begin: PBegin) -> FileRows:
         source, pieces = self._files.source, self._files.pieces

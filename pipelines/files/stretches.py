@@ -68,7 +68,7 @@ class CutFiles(TypedTransform[PBegin, PCollection[InputPart]]):
         self._files, self._parts, self._log, self._prepare = files, parts, log, prepare
 
     def display_data(self) -> dict[str, Any]:
-        return {"input": ", ".join(self._files.source.addresses), "files": len(self._files.paths)}
+        return self._files.display_data()
 
     def expand(self, begin: PBegin) -> PCollection[InputPart]:
         files, log, prepare = self._files, self._log, self._prepare

@@ -15,6 +15,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.pipelines.config import Output, is_topic
+from neardistinct.pipelines.errors import clipped
 from neardistinct.pipelines.filesystems import write_whole
 from neardistinct.pipelines.terminal import aligned, printable
 from neardistinct.sketches.answers import Estimate
@@ -157,7 +158,7 @@ def sample_rows(
         shown.append((f"{member.size or 0:,}", member.record))
         if isinstance(member, Matched) and member.match is not None:
             shown.append(("matches", member.match))
-    records = [record if isinstance(record, Mapping) else {"record": record} for _, record in shown]
+    records = [as_fields(record) for _, record in shown]
     names = list(dict.fromkeys(name for record in records for name in record))[:most_fields]
     rows = [list(map(cell, names)), *([cell(record.get(name)) for name in names] for record in records)]
     if sample[0].size is None:
@@ -166,9 +167,13 @@ def sample_rows(
     return [[size, *row] for size, row in zip(sizes, rows, strict=True)], [True] + [False] * len(names)
 
 
+def as_fields(record: Any) -> Mapping[Any, Any]:
+    return record if isinstance(record, Mapping) else {"record": record}
+
+
 def _cell(value: Any) -> str:
     text = "" if value is None else value if isinstance(value, str) else json_text(value)
-    return text if len(text) <= _WIDEST_CELL else f"{text[: _WIDEST_CELL - 3]}..."
+    return clipped(text, _WIDEST_CELL)
 
 
 def save_sketch(result: AnyResult, folder: str, origin: str) -> None:

@@ -20,12 +20,14 @@ from neardistinct.pipelines.errors import shorten
 from neardistinct.pipelines.parsing.columns import Column
 from neardistinct.sketches.primitives.arrays import DECIMAL_HASH, Floats, packed_bits
 from neardistinct.sketches.primitives.geometries import holds_geometries
-from neardistinct.sketches.primitives.tables import column_values, is_list, is_numeric, is_text
+from neardistinct.sketches.primitives.tables import column_values, is_list, is_numeric, is_text, storage_of
 from neardistinct.transforms.as_text import json_text
 
 Problems = dict[int, str]
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+# Hex hashes of 64 bits have 16 digits, and no sign.
+LIKE_A_DECIMAL_HASH = "^(-|[0-9]{17,20}$)"
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPING = " \u00a0\u202f'\u2019"
 _HASH_BITS = 64
@@ -113,9 +115,7 @@ def _parse_numbers(text: pa.Array, decimal: str | None) -> pa.Array:
 
 def vectors(cells: Column, name: str, decimal: str | None, problems: Problems) -> pa.Array:
     """The cells as lists of floats, from lists or from text such as "[0.1, 0.2]" or "0.1 0.2"."""
-    array = as_array(cells)
-    if isinstance(array, pa.ExtensionArray):
-        array = array.storage
+    array = storage_of(as_array(cells))
     if is_list(array.type) and is_numeric(array.type.value_type):
         return array
     text = pc.utf8_trim(texts(array), '[](){}" \t\r\n')
@@ -149,7 +149,7 @@ def hashes(cells: Column, name: str, is_decimal: bool, problems: Problems) -> pa
             return cells
         if is_text(cells.type) and not is_decimal:
             text = pc.utf8_trim_whitespace(texts(cells))
-            if not pc.any(pc.match_substring_regex(text, r"^(\[|-|[0-9]{17,20}$)")).as_py():
+            if not pc.any(pc.match_substring_regex(text, rf"^\[|{LIKE_A_DECIMAL_HASH}")).as_py():
                 return text
         cells = cells.to_pylist()
     hexes = pa.array([_hex(cell, is_decimal) for cell in cells], pa.string())

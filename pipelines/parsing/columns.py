@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from neardistinct.pipelines.errors import UserError, shorten, suggestion
 from neardistinct.sketches.primitives.geography import declared_geometries
-from neardistinct.sketches.primitives.tables import column_values
+from neardistinct.sketches.primitives.tables import column_values, spelt_out, unchunked
 
 RawRecords: TypeAlias = pa.Table | Sequence[dict[str, Any]]
 Column: TypeAlias = pa.Array | list[Any]
@@ -72,8 +72,7 @@ def _table_column(table: pa.Table, name: str) -> Column:
         raise no_such_column(name, table.column_names)
     if len(places) > 1:
         raise UserError(f"Several columns are named {shorten(first)}. Choose one by its position.")
-    values = table.column(places[0])
-    values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    values = unchunked(table.column(places[0]))
     while rest and pa.types.is_struct(values.type):
         fields = [field.name for field in values.type]
         if len(places := matches(str(rest.pop(0)), fields)) != 1:
@@ -81,7 +80,7 @@ def _table_column(table: pa.Table, name: str) -> Column:
         values = pc.struct_field(values, places)
     if rest:
         return [functools.reduce(_step, rest, value) for value in column_values(values)]
-    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+    return spelt_out(values)
 
 
 def _places(table: pa.Table, name: str) -> list[int]:

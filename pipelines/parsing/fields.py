@@ -18,7 +18,7 @@ from neardistinct.pipelines.parsing.key_texts import key_texts
 from neardistinct.pipelines.parsing.timestamps import TimeReader
 from neardistinct.sketches.primitives import geography, geometries
 from neardistinct.sketches.primitives.arrays import Integers
-from neardistinct.sketches.primitives.tables import as_values, is_binary, take
+from neardistinct.sketches.primitives.tables import as_values, is_binary, storage_of, take
 from neardistinct.transforms.elements import DeadLetter, SourceBatch
 
 
@@ -154,7 +154,7 @@ class RowParser:
             texts = as_values(geometries.as_wkt(values))
             return [record | {name: text} for record, text in zip(records, texts, strict=True)]
         places = matches(name, records.column_names)
-        values = getattr(values, "storage", values)
+        values = storage_of(values)
         if not places or isinstance(values, list) or not is_binary(values.type):
             return records
         return records.set_column(places[0], records.column_names[places[0]], geometries.as_wkt(values))

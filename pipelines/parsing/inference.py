@@ -237,8 +237,7 @@ def _hash_format(records: RawRecords, name: str) -> str | None:
         return "hex"
     if not len(digits):
         return None
-    # Hex hashes of 64 bits have 16 digits, and no sign.
-    if len(_matching(digits, "^(-|[0-9]{17,20}$)")) > len(digits) / 2:
+    if len(_matching(digits, cells.LIKE_A_DECIMAL_HASH)) > len(digits) / 2:
         return "decimal"
     raise UserError(
         f"The hashes in {name}, such as {shorten(digits[0].as_py())}, could be hex or decimal. "

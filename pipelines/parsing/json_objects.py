@@ -8,6 +8,7 @@ from typing import Any
 import orjson
 
 from neardistinct.pipelines.parsing.cells import Problems
+from neardistinct.sketches.primitives.checks import is_too_deep
 from neardistinct.sketches.primitives.limits import MAX_NESTING, MAX_RECORD_BYTES
 
 TOO_LARGE = f"the record is larger than the limit of {MAX_RECORD_BYTES:,} bytes"
@@ -89,15 +90,3 @@ def _parse_carefully(payload: bytes) -> dict[str, Any]:
 
 def _integer(digits: str) -> int | str:
     return int(digits) if len(digits) <= 20 and -(1 << 63) <= int(digits) < 1 << 64 else digits
-
-
-def is_too_deep(parsed: Any) -> bool:
-    level = [parsed]
-    for _ in range(MAX_NESTING):
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, dict | list)
-        ]
-    return bool(level)

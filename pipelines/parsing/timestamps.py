@@ -17,15 +17,13 @@ from neardistinct.pipelines.parsing import cells
 from neardistinct.pipelines.parsing.columns import Column
 from neardistinct.sketches.primitives import tables
 from neardistinct.sketches.primitives.arrays import Integers
+from neardistinct.sketches.primitives.times import datetime_to_micros
 
 # Arrow searches for this too, so it has no look-around.
 YEAR_LAST = r"(?P<one>\d{1,2})[/.-] ?(?P<other>\d{1,2})[/.-] ?(?P<year>\d{4}|\d{2}\b)"
 _YEAR_FIRST = re.compile(r"(\d{4})([/.-])(\d{1,2})\2(\d{1,2})(?!\d)")
 _LOOSE_CLOCK = re.compile(r",? (\d{1,2})(:[\d:.]+) ?(?:([AaPp])[Mm])?$")
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-_EARLIEST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
-_LATEST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_EARLIEST, _LATEST = (datetime_to_micros(moment) for moment in (datetime.min, datetime.max))  # noqa: DTZ901
 _UNREADABLE = np.iinfo(np.int64).min
 _LONGEST_TEXT = 100
 # With no unit given, a number is read in the unit that puts it between March 1973 and the year 2286.
@@ -116,7 +114,7 @@ class TimeReader:
                 if not has_pattern and re.fullmatch(cells.NUMBER, amount := cell.replace(",", ".")):
                     amounts[row] = float(amount)
                 elif has_pattern or not self.format:
-                    micros[row] = (self._in_zone(self._parse(cell)) - _EPOCH) // _MICROSECOND
+                    micros[row] = datetime_to_micros(self._in_zone(self._parse(cell)))
             except _UnclearError as error:
                 problems.setdefault(row, f"{name} {error}: {shorten(cell)}")
             except (ValueError, ArithmeticError, re.error):

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Self
+
+from neardistinct.sketches.primitives.times import EPOCH
 
 _DAY = 86_400
 _HOUR = 3600
 _TIME_STEPS = (1, 5, 15, 30, 60, 300, 900, 1800, *(hours * _HOUR for hours in (1, 3, 6, 12, 24, 48, 168)))
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def number(value: float) -> str:
@@ -57,7 +58,7 @@ class Axis:
         step = next((step for step in _TIME_STEPS if step >= wanted), _round_step(wanted / _DAY) * _DAY)
         pattern = "%Y-%m-%d" if step >= _DAY else "%m-%d %H:%M" if step >= 60 else "%H:%M:%S"
         ticks = [
-            (tick, f"{_EPOCH + timedelta(seconds=tick):{pattern}}") for tick in _multiples(step, low, high)
+            (tick, f"{EPOCH + timedelta(seconds=tick):{pattern}}") for tick in _multiples(step, low, high)
         ]
         return cls(title, low, high, ticks)
 

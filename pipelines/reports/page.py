@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from neardistinct.pipelines.errors import clipped
 from neardistinct.pipelines.filesystems import whole_file
 from neardistinct.pipelines.terminal import printable
 
@@ -115,7 +116,7 @@ def cell(value: Any, width: int = _WIDEST_CELL) -> str:
     if not isinstance(value, str):
         plain = value.hex() if isinstance(value, bytes) else value
         value = "" if value is None else orjson.dumps(plain, default=str).decode().strip('"')
-    return printable(value if len(value) <= width else f"{value[: width - 3]}...")
+    return printable(clipped(value, width))
 
 
 def input_name(addresses: Sequence[str]) -> str:

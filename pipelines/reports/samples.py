@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from neardistinct.pipelines.config import Input
-from neardistinct.pipelines.output.results import sample_rows
+from neardistinct.pipelines.output.results import as_fields, sample_rows
 from neardistinct.pipelines.parsing.fields import RowParser
 from neardistinct.pipelines.reports import page
 from neardistinct.pipelines.reports.axes import Axis
@@ -25,7 +25,7 @@ _SCATTER_HEIGHT = 400
 def sample_section(
     sample: Sequence[Sampled | Matched], source: Input, shows_sizes: bool
 ) -> Iterator[Content]:
-    records = [m.record if isinstance(m.record, Mapping) else {"record": m.record} for m in sample]
+    records = [as_fields(member.record) for member in sample]
     if (points := _plane_points(records, source)) is not None:
         (titles, *rows), _ = sample_rows([Sampled(*member[:2]) for member in sample], page.cell, _MOST_FIELDS)
         tips = ["\n".join(f"{t}: {c[:60]}" for t, c in zip(titles[:6], row, strict=False)) for row in rows]

@@ -26,7 +26,7 @@ from apache_beam.runners.runner import PipelineResult
 from neardistinct.pipelines.config import values
 from neardistinct.pipelines.config.option import flag
 from neardistinct.pipelines.config.parts import OPTIONS
-from neardistinct.pipelines.errors import UserError, shorten, suggestion
+from neardistinct.pipelines.errors import UserError, as_users_mistake, shorten, suggestion
 from neardistinct.pipelines.runners.beam_internals import option_parser
 from neardistinct.transforms.elements import METRICS_NAMESPACE
 
@@ -77,26 +77,28 @@ def is_parallel(options: PipelineOptions) -> bool:
 
 def fuses_steps(options: PipelineOptions) -> bool:
     """Whether all that one element leads to, up to a shuffle, is sure to be one bundle."""
-    return str(options.view_as(StandardOptions).runner).lower().startswith("fnapi")
+    return _runner_name(options).startswith("fnapi")
 
 
 def has_local_workers(options: PipelineOptions) -> bool:
     environment = options.view_as(PortableOptions).environment_type
-    is_prism = str(options.view_as(StandardOptions).runner).lower().startswith("prism")
+    is_prism = _runner_name(options).startswith("prism")
     return _is_in_process(options) or environment == "LOOPBACK" or (is_prism and not environment)
 
 
+def _runner_name(options: PipelineOptions) -> str:
+    return str(options.view_as(StandardOptions).runner).lower()
+
+
 def _is_in_process(options: PipelineOptions) -> bool:
-    return str(options.view_as(StandardOptions).runner).lower().startswith(("fnapi", "bundlebaseddirect"))
+    return _runner_name(options).startswith(("fnapi", "bundlebaseddirect"))
 
 
 @contextlib.contextmanager
 def running(options: PipelineOptions) -> Iterator[beam.Pipeline]:
     """Runs the block's pipeline, and sets its `result`. A worker's UserError comes out as itself."""
-    try:
+    with as_users_mistake("Beam refuses its options: "):
         pipeline = beam.Pipeline(_in_process_runner(options) if fuses_steps(options) else None, options)
-    except ValueError as error:
-        raise UserError(f"Beam refuses its options: {error}") from None
     if options.view_as(DirectOptions).direct_running_mode == "multi_processing":
         # Each process would start a thread for every core, and idle ones spin.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -158,12 +160,14 @@ def is_beam_option(name: str) -> bool:
     return f"--{name}" in option_parser()[1]
 
 
+def is_on(switch: str, setting: Any) -> bool:
+    with as_users_mistake(f"--{switch} {shorten(setting)}: "):
+        return values.yes_or_no(str(setting))
+
+
 def _flags(name: str, setting: Any, is_switch: bool) -> list[str]:
     if is_switch:
-        try:
-            return [f"--{name}"] if values.yes_or_no(str(setting)) else []
-        except ValueError as error:
-            raise UserError(f"--{name} {shorten(setting)}: {error}") from None
+        return [f"--{name}"] if is_on(name, setting) else []
     if isinstance(setting, Mapping | bool):
         setting = orjson.dumps(setting).decode()
     return [f"--{name}={value}" for value in (setting if isinstance(setting, list | tuple) else [setting])]

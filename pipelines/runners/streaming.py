@@ -15,9 +15,9 @@ import grpc  # type: ignore[import-untyped]
 from apache_beam.options.pipeline_options import DebugOptions, PipelineOptions
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
-from neardistinct.pipelines.config import values
-from neardistinct.pipelines.errors import UserError, shorten
+from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.runners import beam_internals
+from neardistinct.pipelines.runners.beam_options import is_on
 
 _PRISM_PACKAGE = "github.com/apache/beam/sdks/v2/go/cmd/prism@v2.78.0"
 # Or Prism splits a slow bundle that holds timers, and they fire twice.
@@ -119,12 +119,7 @@ def _flink_flags(settings: Mapping[str, Any]) -> list[str]:
     for name, value in settings.items():
         if name not in _FLINK_SWITCH_DEFAULTS:
             flags.append(f"--{name}={value}")
-            continue
-        try:
-            is_on = values.yes_or_no(str(value))
-        except ValueError as error:
-            raise UserError(f"--{name} {shorten(value)}: {error}") from None
-        if is_on != _FLINK_SWITCH_DEFAULTS[name]:
+        elif is_on(name, value) != _FLINK_SWITCH_DEFAULTS[name]:
             flags.append(f"--{name}")
     return flags
 

@@ -16,7 +16,7 @@ from neardistinct.pipelines.parsing.fields import Parsed, RowParser
 from neardistinct.pipelines.streams.brokers.pubsub_names import UNKNOWN_POSITION, pubsub_position
 from neardistinct.pipelines.streams.message_parser import MessageParser, Messages
 from neardistinct.transforms.elements import DeadLetter, SourceBatch
-from neardistinct.transforms.rows.packing import REJECTED_ROWS, ROWS
+from neardistinct.transforms.rows.counters import count_rows
 from neardistinct.transforms.typed import TypedTransform
 
 _REJECTED = "rejected"
@@ -98,8 +98,7 @@ def outputs(parsed: Parsed, timestamp: Timestamp) -> Iterator[Any]:
     if parsed.batch:
         yield GlobalWindows.windowed_value(parsed.batch, timestamp)
     # The transform counts the rows that reach it.
-    ROWS.inc(len(parsed.rejected))
-    REJECTED_ROWS.inc(len(parsed.rejected))
+    count_rows(0, len(parsed.rejected))
     for letter in parsed.rejected:
         yield beam.pvalue.TaggedOutput(_REJECTED, GlobalWindows.windowed_value(letter, timestamp))
 

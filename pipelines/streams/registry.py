@@ -19,6 +19,7 @@ from fastavro import _read_py
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.parsing import json_objects
 from neardistinct.pipelines.streams import secrets
+from neardistinct.sketches.primitives.checks import is_too_deep
 
 _LOG = logging.getLogger(__name__)
 _FRAME_BYTES = {b"\0": 5, b"\1": 17}
@@ -135,7 +136,7 @@ class Registry:
                 raise ValueError(f"the Avro is broken: schema {name}, {type(error).__name__}") from None
             if stream.tell() < len(data):
                 raise ValueError(f"the Avro is broken: schema {name} leaves bytes over")
-            if is_recursive and json_objects.is_too_deep([value]):
+            if is_recursive and is_too_deep([value]):
                 raise ValueError(json_objects.TOO_DEEP)
             return value
 

@@ -150,7 +150,8 @@ class _Input:
                 continue
             if self._has_labels is None:
                 self._has_labels = given_labels is not None
-                self._settle_width(given)
+                if self.space.takes_as_vectors(given):
+                    self.space = new_space(self.space.settings.with_dim(as_matrix(given).shape[1]))
             if self._has_labels != (given_labels is not None):
                 raise ValueError(
                     "some batches have labels and some have none: give them for all, or for none"
@@ -173,12 +174,6 @@ class _Input:
         if rows < 2:
             raise ValueError(f"there must be at least 2 rows to compare, not {rows}")
         self._rows = rows
-
-    def _settle_width(self, points: Any) -> None:
-        settings = self.space.settings
-        is_custom_vector = callable(settings.metric) and not isinstance(self.space.parse(points)[0], str)
-        if settings.traits.points == "vectors" or is_custom_vector:
-            self.space = new_space(settings.with_dim(as_matrix(points).shape[1]))
 
 
 def _hashes(labels: Any, length: int) -> Integers:

@@ -18,6 +18,7 @@ import numpy as np
 
 from neardistinct.sketches.format.envelope import unpack_untrusted
 from neardistinct.sketches.primitives import limits
+from neardistinct.sketches.primitives.checks import is_too_deep
 
 _TYPE_EXTENSION = 0
 _NOT_CONTAINER_HEADERS = bytes(set(range(256)) - {*range(0x80, 0xA0), *range(0xDC, 0xE0)})
@@ -84,13 +85,9 @@ def _check_limits(blob: bytes) -> None:
         raise ValueError(too_large(len(blob)))
     # Each level of nesting needs a header byte, so counting those clears nearly every record.
     if len(blob.translate(None, _NOT_CONTAINER_HEADERS)) > limits.MAX_NESTING:
-        level = [msgpack.unpackb(blob, raw=True, object_pairs_hook=_map_values, strict_map_key=False)]
-        for _ in range(limits.MAX_NESTING + 1):
-            containers = [value for value in level if type(value) is list]
-            if not containers:
-                return
-            level = [value for container in containers for value in container]
-        raise ValueError(f"the record is nested more than {limits.MAX_NESTING} deep: flatten it")
+        value = msgpack.unpackb(blob, raw=True, object_pairs_hook=_map_values, strict_map_key=False)
+        if is_too_deep(value):
+            raise ValueError(f"the record is nested more than {limits.MAX_NESTING} deep: flatten it")
 
 
 def _map_values(pairs: Iterable[tuple[Any, Any]]) -> list[Any]:

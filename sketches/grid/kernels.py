@@ -8,9 +8,9 @@ from neardistinct.sketches.format.hashing import HASH_RANGE, combine, hash_point
 from neardistinct.sketches.grid import cell_index
 from neardistinct.sketches.grid.cell_index import NONE, Store, has_room, slot_of
 from neardistinct.sketches.grid.geometry import CHUNK, Grid, Screened, adjacent_cells, cell_key, screen
-from neardistinct.sketches.metrics.euclidean import squared_distance
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
 from neardistinct.sketches.primitives.compiled import hot_kernel, inlined
+from neardistinct.sketches.primitives.distances import squared_distance
 
 ARRIVAL = np.dtype([(name, np.int64) for name in ("row", "group", "order", "member_rank")])
 _LINKS_THAT_FIT_THE_CACHE = 8192

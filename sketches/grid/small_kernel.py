@@ -6,9 +6,9 @@ import numpy as np
 
 from neardistinct.sketches.format.hashing import combine
 from neardistinct.sketches.grid.kernels import Rules, outranks
-from neardistinct.sketches.metrics.euclidean import squared_distance
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
 from neardistinct.sketches.primitives.compiled import hot_kernel, inlined, kernel
+from neardistinct.sketches.primitives.distances import squared_distance
 from neardistinct.sketches.primitives.times import NEVER
 
 # A group, as the sources that it takes its anchor, its shown member and its deciding member from.

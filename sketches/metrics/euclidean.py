@@ -10,7 +10,8 @@ import numpy as np
 from neardistinct.sketches.metrics.space import Ruler
 from neardistinct.sketches.metrics.vectors import MAX_MAGNITUDE, VectorSpace, faults_beyond
 from neardistinct.sketches.primitives.arrays import Array, Floats
-from neardistinct.sketches.primitives.compiled import inlined, kernel
+from neardistinct.sketches.primitives.compiled import kernel
+from neardistinct.sketches.primitives.distances import squared_distance, squared_lengths
 from neardistinct.sketches.search.balls import MOST_AXES, Balls
 from neardistinct.sketches.search.index import Index, Pairs
 from neardistinct.sketches.search.vector_index import VectorIndex
@@ -97,12 +98,12 @@ class _SquaredRuler(Ruler):
     def __init__(self, space: EuclideanSpace, features: Array) -> None:
         self._space, self._features, self._origin = space, features, np.median(features[:15], axis=0)
         self._centred = features - self._origin
-        self._lengths = _squared_lengths(self._centred)
+        self._lengths = squared_lengths(self._centred)
 
     def readings(self, others: Array) -> Floats:
         centred = others - self._origin
         products: Floats = self._centred @ centred.T
-        _to_squared_distances(products, self._lengths, _squared_lengths(centred), self._features, others)
+        _to_squared_distances(products, self._lengths, squared_lengths(centred), self._features, others)
         return products
 
     def reading_at(self, alpha: float) -> float:
@@ -110,24 +111,6 @@ class _SquaredRuler(Ruler):
 
     def distance_of(self, reading: float) -> float:
         return self._space.distance_of(reading)
-
-
-@inlined
-def squared_distance(left: Floats, left_row: int, right: Floats, right_row: int) -> float:
-    total = 0.0
-    if left.shape[1] == 2:
-        # The commonest case, in which a loop would cost more than its body.
-        across, down = left[left_row, 0] - right[right_row, 0], left[left_row, 1] - right[right_row, 1]
-        return float(across * across + down * down)
-    for axis in range(left.shape[1]):
-        difference = left[left_row, axis] - right[right_row, axis]
-        total += difference * difference
-    return total
-
-
-def _squared_lengths(vectors: Floats) -> Floats:
-    lengths: Floats = np.einsum("ij,ij->i", vectors, vectors)
-    return lengths
 
 
 @kernel

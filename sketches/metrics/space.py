@@ -90,6 +90,13 @@ class Space(ABC):
             return objects(points)
         return objects(value.item() if isinstance(value, np.generic) else value for value in points)
 
+    def takes_as_vectors(self, points: Any) -> bool:
+        """With a user's own metric and no dimension yet, the first point decides."""
+        settings = self.settings
+        if settings.traits.points != "any" or settings.dim:
+            return settings.traits.points == "vectors" or settings.dim is not None
+        return not isinstance(next(iter(self.parse(points)), ""), str)
+
     def checked(self, points: Any, first_row: int = 0) -> Array:
         parsed = self.parse(points)
         if faults := self.faults(parsed):

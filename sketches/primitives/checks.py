@@ -57,3 +57,16 @@ def check_shingle(value: Any) -> tuple[str, int]:
 
 def check_confidence(confidence: float) -> float:
     return check_number("confidence", confidence, 1e-9, 1 - 1e-9)
+
+
+def is_too_deep(value: Any) -> bool:
+    """Whether lists and dicts are nested past the limit. It does not recurse, as the depth may be any."""
+    level = [value] if isinstance(value, dict | list) else []
+    for _ in range(limits.MAX_NESTING):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+            if isinstance(child, dict | list)
+        ]
+    return bool(level)

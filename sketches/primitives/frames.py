@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from neardistinct.sketches.primitives.tables import plain_column, plain_table
+from neardistinct.sketches.primitives.tables import plain_column, plain_table, unchunked
 
 _MOST_DENSE_VALUES = 1 << 21
 
@@ -28,7 +28,7 @@ def as_arrow(frame: Any) -> pa.Table | pa.Array | list[Any]:
             return plain_table(pa.table(frame))
         except (pa.ArrowInvalid, TypeError, ValueError):
             frame = pa.chunked_array(frame) if hasattr(frame, "__arrow_c_stream__") else pa.array(frame)
-    return plain_column(frame.combine_chunks() if isinstance(frame, pa.ChunkedArray) else frame)
+    return plain_column(unchunked(frame))
 
 
 def _from_pandas(frame: Any) -> pa.Table | pa.Array | list[Any]:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import logging
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -38,6 +39,15 @@ def degrees_warning(names: Sequence[Any], remedy: str) -> str | None:
         f"{names[0]} and {names[1]} look like places on Earth, and alpha is taken as degrees. "
         f"For metres, give {remedy}."
     )
+
+
+def check_names(names: Sequence[Any], is_geographic: bool, may_hint: bool) -> None:
+    """Refuses degrees in the wrong order. With another metric, `may_hint` warns of what look like degrees."""
+    if is_geographic:
+        if fault := order_fault(names):
+            raise ValueError(fault)
+    elif may_hint and (warning := degrees_warning(names, "metric='haversine'")):
+        logging.getLogger(__name__).warning("%s", warning)
 
 
 def _words(name: Any) -> list[str]:

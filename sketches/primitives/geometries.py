@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from neardistinct.sketches.primitives.arrays import Array, Floats, is_number, objects
 from neardistinct.sketches.primitives.geography import INSTALL, crs_fault
-from neardistinct.sketches.primitives.tables import as_values, is_binary, is_list, is_text
+from neardistinct.sketches.primitives.tables import as_values, is_binary, is_list, is_text, storage_of
 
 _HEX_WKB = r"0[01][0-9A-Fa-f]{16,}\s*$"
 _TEXT = rf'(?i)^\s*(\{{\s*"|SRID=|[a-z]{{5,}}[ zm]*(\(|EMPTY)|{_HEX_WKB})'
@@ -24,8 +24,7 @@ _UNREADABLE = "is not valid GeoJSON, WKT or WKB"
 
 def holds_geometries(column: Any) -> bool:
     """Whether some value in a list or an Arrow array is one. A stray one among vectors is only a bad row."""
-    if isinstance(column, pa.ExtensionArray):
-        column = column.storage
+    column = storage_of(column)
     if not isinstance(column, pa.Array):
         others = [value for value in column if not isinstance(value, list | tuple | np.ndarray)]
         return sum(map(_is_geometry, others)) > len(column) - len(others)
@@ -38,8 +37,7 @@ def holds_geometries(column: Any) -> bool:
 
 def coordinates(column: Any, name: str, in_degrees: bool, crs: Any, faults: dict[int, str]) -> Floats:
     """Each row's x and y or, `in_degrees`, its latitude and longitude. Notes the rows that have none."""
-    if isinstance(column, pa.ExtensionArray):
-        column = column.storage
+    column = storage_of(column)
     reasons: dict[int, str] = {}
     systems: dict[int, Any] = {}
     if (points := _axes(column) if isinstance(column, pa.Array) else None) is None:

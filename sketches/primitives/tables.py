@@ -38,9 +38,9 @@ def _value_or_text(one_row: pa.Array | pa.ChunkedArray) -> Any:
             return one_row.cast(pa.string()).to_pylist()[0]
         if pa.types.is_temporal(one_row.type):
             return str(one_row.to_numpy(zero_copy_only=False)[0])
-        if pa.types.is_string(one_row.type) or pa.types.is_large_string(one_row.type):
+        if is_text(one_row.type):
             return one_row.cast(pa.large_binary()).to_pylist()[0].decode(errors="backslashreplace")
-        one_row = one_row.combine_chunks() if isinstance(one_row, pa.ChunkedArray) else one_row
+        one_row = unchunked(one_row)
         if pa.types.is_struct(one_row.type):
             parts = zip(one_row.type, one_row.flatten(), strict=True)
             return {field.name: _value_or_text(part) for field, part in parts}
@@ -96,10 +96,26 @@ def plain_column(values: pa.Array) -> pa.Array:
     return values.cast(kind)
 
 
+def unchunked(column: Any) -> Any:
+    """An Arrow column as one array, copied only if it has several. Anything else stays as it is."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def storage_of(column: Any) -> Any:
+    """Without its extension type, such as a tensor's or a geometry's, if it has one."""
+    return column.storage if isinstance(column, pa.ExtensionArray) else column
+
+
+def spelt_out(column: pa.Array) -> pa.Array:
+    """With each row's value in place of its code, if it is a dictionary."""
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
 def as_numpy(column: Any) -> Any:
     """A column of equally long lists as a matrix, with no Python object for each item. Others stay."""
-    if isinstance(column, pa.ExtensionArray):
-        column = column.storage
+    column = storage_of(column)
     if not (isinstance(column, pa.Array) and is_list(column.type) and len(column) and not column.null_count):
         return column
     lengths, items = np.asarray(pc.list_value_length(column)), column.flatten()

@@ -14,7 +14,7 @@ MAX_TIME = 1 << 61
 NEVER = -(1 << 62) - 1
 
 _MAX_DURATION_SECONDS = 1e11
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
 def as_times(values: Any, length: int) -> Integers:
@@ -48,7 +48,7 @@ def as_times(values: Any, length: int) -> Integers:
 def datetime_to_micros(moment: datetime.datetime) -> int:
     """Reads a datetime with no zone as UTC, never as the machine's local time."""
     aware = moment if moment.utcoffset() is not None else moment.replace(tzinfo=datetime.UTC)
-    return (aware - _EPOCH) // datetime.timedelta(microseconds=1)
+    return (aware - EPOCH) // datetime.timedelta(microseconds=1)
 
 
 def as_duration(name: str, value: Any, shortest: float = 1 / MICROS) -> int:

@@ -16,7 +16,7 @@ from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import hash_blobs, hash_pairs, hash_slices
 from neardistinct.sketches.primitives import frames
 from neardistinct.sketches.primitives.arrays import Array, Integers, objects
-from neardistinct.sketches.primitives.tables import column_values, table_rows, take
+from neardistinct.sketches.primitives.tables import column_values, table_rows, take, unchunked
 
 _STORED_TYPES = {bytes, type(None)}
 
@@ -182,10 +182,9 @@ def hash_column(column: pa.Array | pa.ChunkedArray) -> Integers:
     """Hashes a flat Arrow column's values by their text. A type that has none hashes to zeros."""
     for text_type in (pa.large_string(), pa.large_binary()):
         try:
-            text = column.cast(text_type).fill_null("")
+            text = unchunked(column.cast(text_type).fill_null(""))
         except pa.ArrowException:
             continue
-        text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
         if not len(text):
             break
         _, offsets, data = text.buffers()

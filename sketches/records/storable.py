@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from neardistinct.sketches.format import record_codec
 from neardistinct.sketches.primitives import limits
 from neardistinct.sketches.primitives.arrays import objects
+from neardistinct.sketches.primitives.tables import is_list
 from neardistinct.sketches.records.kinds import EncodedRecords, ObjectRecords, Records, TableRecords
 
 # More than any time or header takes once encoded.
@@ -73,7 +74,7 @@ def _largest(values: pa.Array, depth: int) -> float:
         return sum(
             len(field.name.encode()) + _SCALAR_BYTES + _largest(part, depth + 1) for field, part in fields
         )
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+    if is_list(kind):
         return _NUMBER_BYTES + _longest(pc.list_value_length(values)) * _largest(values.values, depth + 1)
     return math.inf
 

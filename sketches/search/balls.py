@@ -4,6 +4,7 @@ import numpy as np
 
 from neardistinct.sketches.primitives.arrays import Floats, Integers
 from neardistinct.sketches.primitives.compiled import kernel
+from neardistinct.sketches.primitives.distances import squared_distance
 from neardistinct.sketches.search.index import Pairs
 
 # In more, most balls lie across most cuts.
@@ -65,10 +66,7 @@ def _holding(
         while axes[node] != _LEAF:
             node = sides[node] + (points[row, axes[node]] >= cuts[node])
         for place in range(bounds[node], bounds[node + 1]):
-            total = 0.0
-            for axis in range(points.shape[1]):
-                difference = points[row, axis] - centres[place, axis]
-                total += difference * difference
+            total = squared_distance(points, row, centres, place)
             if total <= squared_radii[place]:
                 places.append(place)
                 rows.append(row)

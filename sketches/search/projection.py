@@ -11,6 +11,7 @@ import numpy as np
 
 from neardistinct.sketches.primitives.arrays import Floats
 from neardistinct.sketches.primitives.compiled import kernel
+from neardistinct.sketches.primitives.distances import squared_lengths
 
 _FLOAT32_EPSILON = 2.0**-23
 # Products of outlines up to this long cannot overflow float32.
@@ -62,7 +63,7 @@ class Projection:
 
     def outlines(self, vectors: Floats) -> Outlines:
         short = _centred(vectors, self.origin, self.scale)
-        squares = _squared_lengths(short)
+        squares = squared_lengths(short)
         # Any pair with a vector that is too long passes.
         is_wild = squares > _LONGEST**2
         short[is_wild] = squares[is_wild] = 0
@@ -71,16 +72,11 @@ class Projection:
         if self.basis is not None:
             # Each of the coordinates is such a sum.
             short, rounding = short @ self.basis, rounding * (2 + math.sqrt(self.width))
-            leftovers = np.sqrt(np.maximum(squares * (1 + rounding) - _squared_lengths(short), 0))
+            leftovers = np.sqrt(np.maximum(squares * (1 + rounding) - squared_lengths(short), 0))
             short = np.column_stack([short, leftovers.astype(np.float32)])
         reach = min(self.radius * self.scale, 10 * _LONGEST) ** 2 * (1 + rounding) + 1e-30
         floors = np.where(is_wild, -math.inf, (squares * (1 - 2 * rounding) - reach / 2) / 2)
         return Outlines(short, floors.astype(np.float32))
-
-
-def _squared_lengths(vectors: Floats) -> Floats:
-    lengths: Floats = np.einsum("ij,ij->i", vectors, vectors).astype(np.float64)
-    return lengths
 
 
 @kernel

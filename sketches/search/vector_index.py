@@ -7,6 +7,7 @@ import numpy as np
 
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
 from neardistinct.sketches.primitives.compiled import inlined, kernel, rough
+from neardistinct.sketches.primitives.distances import squared_distance
 from neardistinct.sketches.search.index import Index, Pairs
 from neardistinct.sketches.search.projection import Outlines, Projection
 
@@ -119,17 +120,14 @@ def _rough_squared_distance(left: Floats, right: Floats) -> float:
 
 
 @inlined
-def _is_within(left: Floats, right: Floats, squared_radius: float) -> bool:
-    total = 0.0
+def _is_within(vectors: Floats, one: int, other: int, squared_radius: float) -> bool:
+    left, right, total = vectors[one], vectors[other], 0.0
     for start in range(0, len(left), _AXES_AT_ONCE):
         total += _rough_squared_distance(left[start : start + _AXES_AT_ONCE], right[start:])
         if total > squared_radius * (1 + _ROUGHNESS):
             return False
     if total >= squared_radius * (1 - _ROUGHNESS):
-        # In order, which is slow, and the same on every processor.
-        total = 0.0
-        for axis in range(len(left)):
-            total += (left[axis] - right[axis]) * (left[axis] - right[axis])
+        total = squared_distance(vectors, one, vectors, other)
     return total <= squared_radius
 
 
@@ -166,7 +164,7 @@ def _confirm(
             for column in range(start, stop):
                 other = right[column]
                 if own[column] - right_floors[column] >= floor and other > row:
-                    if _is_within(vectors[slots[row]], vectors[slots[other]], squared_radius):
+                    if _is_within(vectors, slots[row], slots[other], squared_radius):
                         rows.append(row)
                         others.append(other)
                         is_paired[other] = True

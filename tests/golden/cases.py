@@ -15,7 +15,6 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from neardistinct.sketches import DistinctSketch, SlidingSketch
 from neardistinct.sketches.format.envelope import FORMAT_VERSION
-from neardistinct.sketches.primitives.arrays import objects
 from neardistinct.transforms import (
     LastRowsDistinct,
     NearDistinct,
@@ -25,7 +24,7 @@ from neardistinct.transforms import (
 )
 from neardistinct.transforms.as_text import json_text
 from neardistinct.transforms.rows.blocks import BlockCoder
-from neardistinct.transforms.rows.keys import GROUP_ADDRESSES, Keys
+from neardistinct.transforms.rows.keys import GROUP_ADDRESSES
 from neardistinct.transforms.streaming.clock import _ClockFn
 from neardistinct.transforms.windows import backlog
 from tests.transforms.support import OneKey, ValueCell
@@ -132,9 +131,7 @@ def sketch_answers(name, data):
 def block(name, start, stop):
     reader = (TRANSFORMS | SHARED)[name]._plan.reader
     read = reader.read_rows(rows(start, stop), np.zeros(stop - start, np.int64))
-    return dataclasses.replace(
-        read.block, keys=Keys(objects(read.keys), read.key_codes) if name in SHARED else None
-    )
+    return dataclasses.replace(read.block, keys=read.keys if name in SHARED else None)
 
 
 def new_key(name):

@@ -15,10 +15,8 @@ from apache_beam.testing.test_stream import TestStream
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
-from neardistinct.sketches.primitives.arrays import objects
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.transforms.rows.blocks import BlockCoder
-from neardistinct.transforms.rows.keys import Keys
 from neardistinct.transforms.rows.reader import NO_KEY
 from neardistinct.transforms.streaming.stateful import TimelineFn
 from neardistinct.transforms.windows.routing import Router
@@ -184,9 +182,7 @@ class Stream:
             if is_list
             else next(self._reader.read_batches(rows, 0))
         )
-        block = dataclasses.replace(
-            read.block, watermark=self._watermark, keys=Keys(objects(read.keys), read.key_codes)
-        )
+        block = dataclasses.replace(read.block, watermark=self._watermark, keys=read.keys)
         for address, load in [*router.add(block, keeps_keys_apart=False), *router.flush()]:
             self.shuffled.append(len(encoded := BlockCoder().encode(load)))
             if address not in self.addresses:

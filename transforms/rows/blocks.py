@@ -209,9 +209,12 @@ class Block(Load):
         if not len(self) or self.points.shape[1:] != space.empty().shape[1:] or space.faults(self.points):
             raise damaged("the waiting rows are not points of this transform's metric and width")
 
+    def shown(self, rows: Integers, space: Space) -> Iterator[Any]:
+        """Those rows' records as a user is given them, or else their points."""
+        return self.records.shown(rows) if self.records else map(space.show, self.points[rows])
+
     def dead_letters(self, reason: str, space: Space) -> Iterator[DeadLetter]:
-        rows = np.arange(len(self))
-        records = self.records.shown(rows) if self.records else map(space.show, self.points)
+        records = self.shown(np.arange(len(self)), space)
         positions = [None] * len(self) if self.positions is None else self.positions.tolist()
         for record, position in zip(records, positions, strict=True):
             yield DeadLetter(record, reason, self.origin, position)

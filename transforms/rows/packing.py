@@ -12,19 +12,15 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWi
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from neardistinct.sketches.primitives.arrays import Integers, objects
-from neardistinct.transforms.elements import METRICS_NAMESPACE, StreamBatch
+from neardistinct.sketches.primitives.arrays import Integers
+from neardistinct.transforms.elements import StreamBatch
 from neardistinct.transforms.rows import conversions
 from neardistinct.transforms.rows.blocks import Addressed, Block, Load
-from neardistinct.transforms.rows.keys import Keys
+from neardistinct.transforms.rows.counters import count_rows
 from neardistinct.transforms.rows.reader import CheckedRows, RowReader
 
 REJECTED = "rejected"
 LATE = "late"
-
-ROWS = beam.metrics.Metrics.counter(METRICS_NAMESPACE, "rows")
-REJECTED_ROWS = beam.metrics.Metrics.counter(METRICS_NAMESPACE, "rejected_rows")
-LATE_ROWS = beam.metrics.Metrics.counter(METRICS_NAMESPACE, "late_rows")
 
 _LOGGER = logging.getLogger(__name__)
 _GLOBAL = [GlobalWindow()]
@@ -103,32 +99,31 @@ class PackFn(beam.DoFn):
         window_codes: Integers | None,
         keeps_keys_apart: bool = False,
     ) -> Iterator[Any]:
-        ROWS.inc(len(stamps))
+        count_rows(len(rows.block), len(rows.rejected))
         for row, letter in rows.rejected.items():
-            self._report(letter.reason)
+            self._log_once(letter.reason)
             window = windows[0 if window_codes is None else window_codes[row]]
             yield TaggedOutput(REJECTED, WindowedValue(letter, Timestamp(micros=int(stamps[row])), (window,)))
         if not len(rows.block):
             return
-        codes = np.zeros(len(rows.block), np.int64) if rows.key_codes is None else rows.key_codes
         if self._gathering:
             self._earliest = min(self._earliest, int(stamps.min()))
-            keyed = replace(rows.block, keys=Keys(objects(rows.keys), codes))
+            keyed = replace(rows.block, keys=rows.keys)
             yield from self._in_global_window(self._gathering.add(keyed, keeps_keys_apart))
             return
-        labels = codes if window_codes is None else window_codes[rows.kept] * len(rows.keys) + codes
+        names, codes = rows.keys.names, rows.keys.codes
+        labels = codes if window_codes is None else window_codes[rows.kept] * len(names) + codes
         stamps, earliest = stamps[rows.kept], Timestamp(micros=int(stamps.min()))
         for numbers, block in rows.block.split(labels):
-            window, key = divmod(int(labels[numbers[0]]), len(rows.keys))
+            window, key = divmod(int(labels[numbers[0]]), len(names))
             stamp = earliest if window_codes is None else Timestamp(micros=int(stamps[numbers].min()))
             for part in block.parts():
-                yield WindowedValue((rows.keys[key], part), stamp, (windows[window],))
+                yield WindowedValue((names[key], part), stamp, (windows[window],))
 
     def _in_global_window(self, loads: Iterable[Addressed]) -> Iterator[WindowedValue]:
         return (WindowedValue(load, Timestamp(micros=self._earliest), (_GLOBAL[0],)) for load in loads)
 
-    def _report(self, reason: str) -> None:
-        REJECTED_ROWS.inc()
+    def _log_once(self, reason: str) -> None:
         if self._logs_rejections:
             self._logs_rejections = False
             _LOGGER.warning("A row was left out: %s. Call with_dead_letters() to get all such rows.", reason)

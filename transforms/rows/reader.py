@@ -13,14 +13,23 @@ from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches.interface import Space, record_codec, storable
 from neardistinct.sketches.primitives import frames, geography, geometries
-from neardistinct.sketches.primitives.arrays import Array, Integers, as_matrix
+from neardistinct.sketches.primitives.arrays import Array, Integers, as_matrix, objects
 from neardistinct.sketches.primitives.limits import MAX_DIMENSION
-from neardistinct.sketches.primitives.tables import as_numpy, as_values, table_rows, take
+from neardistinct.sketches.primitives.tables import (
+    as_numpy,
+    as_values,
+    spelt_out,
+    storage_of,
+    table_rows,
+    take,
+    unchunked,
+)
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.transforms.elements import DeadLetter, SourceBatch, StreamBatch
 from neardistinct.transforms.rows import conversions
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.conversions import Column, Faults
+from neardistinct.transforms.rows.keys import Keys
 
 Field = str | int | Callable[[Any], Any]
 
@@ -39,15 +48,13 @@ class CheckedRows(NamedTuple):
     Attributes:
         block: The valid rows.
         kept: Their numbers among all the rows read.
-        keys: The different keys, encoded.
-        key_codes: Each valid row's position in `keys`, or None if there is only one key.
+        keys: Theirs.
         rejected: The other rows, by number.
     """
 
     block: Block
     kept: Integers
-    keys: list[bytes]
-    key_codes: Integers | None
+    keys: Keys
     rejected: dict[int, DeadLetter]
 
 
@@ -130,7 +137,8 @@ class RowReader:
             return self._read_columns(batch, timestamp, dict.fromkeys(range(len(batch)), _NOT_A_PAIR))
         keys, _ = conversions.keys(key, faults := Faults())
         faults = dict.fromkeys(range(len(batch)), faults[0]) if faults else {}
-        return self._read_columns(batch, timestamp, faults)._replace(keys=keys)
+        rows = self._read_columns(batch, timestamp, faults)
+        return rows._replace(keys=Keys.all(keys[0], len(rows.block)))
 
     def _read_columns(self, batch: Any, timestamp: int, faults: Faults) -> CheckedRows:
         times = np.full(len(batch), timestamp)
@@ -190,15 +198,12 @@ class RowReader:
         return self._checked(kept_records, records, points, times, keys, faults)
 
     def _points(self, column: Any, faults: Faults, crs: Any = None) -> Array:
-        if isinstance(column, pa.ChunkedArray):
-            column = column.combine_chunks()
-        settings = self.space.settings
+        column, settings = unchunked(column), self.space.settings
         if (dim := settings.dim) is None:
             return self.space.parse(as_numpy(column))
         if dim == 2 and getattr(column, "ndim", 1) == 1 and geometries.holds_geometries(column):
             return geometries.coordinates(column, "the geometry", settings.traits.is_geographic, crs, faults)
-        if isinstance(column, pa.ExtensionArray):
-            column = column.storage
+        column = storage_of(column)
         if isinstance(column, np.ndarray) and column.shape[1:] == (dim,):
             with contextlib.suppress(TypeError, ValueError):
                 return as_matrix(column)
@@ -219,18 +224,20 @@ class RowReader:
             conversions.check_calendar(times, faults)
         elif len(times) and not -MAX_TIME <= times.min() <= times.max() < MAX_TIME:
             times = times.clip(-MAX_TIME, MAX_TIME - 1)
-        different, codes = ([NO_KEY], None) if keys is None else conversions.keys(keys, faults)
+        names, codes = (
+            ([NO_KEY], np.zeros(len(times), np.int64)) if keys is None else conversions.keys(keys, faults)
+        )
         block = Block(points, times, None if records is None else storable(records, faults))
         kept = np.arange(len(block))
         if not faults:
-            return CheckedRows(block, kept, different, codes, {})
+            return CheckedRows(block, kept, Keys(objects(names), codes), {})
         bad = sorted(faults)
         kept = np.delete(kept, bad)
         letters = {
             row: DeadLetter(record, faults[row])
             for row, record in zip(bad, as_values(take(originals, np.array(bad))), strict=True)
         }
-        return CheckedRows(block.take(kept), kept, different, None if codes is None else codes[kept], letters)
+        return CheckedRows(block.take(kept), kept, Keys(objects(names), codes[kept]), letters)
 
 
 def _is_pair(element: Any) -> bool:
@@ -253,9 +260,7 @@ def _column(records: Any, field: Field, faults: Faults) -> Column:
     if isinstance(records, pa.Table):
         if not callable(field):
             with contextlib.suppress(LookupError):
-                column = records.column(field)
-                column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-                return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+                return spelt_out(unchunked(records.column(field)))
         records = table_rows(records)
     if not callable(field) and records:
         kinds = set(map(type, records))

@@ -27,8 +27,9 @@ from neardistinct.sketches.interface import Fields, damaged, new_space, open_sta
 from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.times import MAX_TIME, MICROS, NEVER
 from neardistinct.transforms.rows.blocks import Block, Folded
+from neardistinct.transforms.rows.counters import LATE_ROWS
 from neardistinct.transforms.rows.keys import Keys, is_group
-from neardistinct.transforms.rows.packing import LATE, LATE_ROWS
+from neardistinct.transforms.rows.packing import LATE
 from neardistinct.transforms.streaming import bags
 from neardistinct.transforms.streaming.gauges import LiveKeys
 from neardistinct.transforms.windows.backlog import RAW_ROWS, ROUGH_ROW_BYTES, changed_since_saved

@@ -39,7 +39,7 @@ class Sketched:
 
     @classmethod
     def of(cls, engine: Engine, plan: Plan) -> "Sketched":
-        return cls(Candidates.of(engine), engine.to_bytes() if plan.query.keep_sketch else None)
+        return cls(Candidates.of(engine), plan.query.saved(engine))
 
     @classmethod
     def opened(cls, saved: bytes, plan: Plan) -> "Sketched":

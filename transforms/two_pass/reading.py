@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from neardistinct.sketches.interface import Space
 from neardistinct.sketches.primitives.times import NEVER
 from neardistinct.transforms.elements import InputPart
 from neardistinct.transforms.rows.blocks import Block, Load
-from neardistinct.transforms.rows.packing import REJECTED, REJECTED_ROWS, ROWS
+from neardistinct.transforms.rows.counters import count_rows
+from neardistinct.transforms.rows.packing import REJECTED
 from neardistinct.transforms.rows.reader import RowReader
 from neardistinct.transforms.windows.backlog import Steps
 
@@ -79,12 +80,10 @@ class Reading:
         for batch in part.read(is_first_pass):
             rows = self.reader.read_parsed(batch, 0)
             if is_first_pass:
-                ROWS.inc(len(batch.points))
-                REJECTED_ROWS.inc(len(rows.rejected))
+                count_rows(len(rows.block), len(rows.rejected))
                 yield from (TaggedOutput(REJECTED, letter) for letter in rows.rejected.values())
-            codes = np.zeros(len(rows.block), np.int64) if rows.key_codes is None else rows.key_codes
-            for places, block in rows.block.split(codes):
-                yield from self.by_unit(rows.keys[codes[places[0]]], block)
+            for key, block in replace(rows.block, keys=rows.keys).by_key():
+                yield from self.by_unit(key, block)
 
 
 def number_of(part: Any) -> int:

@@ -48,10 +48,7 @@ class Matches:
 
     def records(self, wanted: Integers, space: Space) -> dict[int, Any]:
         found = np.flatnonzero(np.isin(self.places, wanted))
-        shown = (
-            self.rows.records.shown(found) if self.rows.records else map(space.show, self.rows.points[found])
-        )
-        return dict(zip(self.places[found].tolist(), shown, strict=True))
+        return dict(zip(self.places[found].tolist(), self.rows.shown(found, space), strict=True))
 
 
 @dataclass

@@ -29,7 +29,7 @@ class Verdict:
     @classmethod
     def of_nothing(cls, plan: Plan) -> "Verdict":
         engine = new_engine(plan.settings)
-        return cls(Census.of(Candidates.of(engine)), engine.to_bytes() if plan.query.keep_sketch else None)
+        return cls(Census.of(Candidates.of(engine)), plan.query.saved(engine))
 
     def counted(self, found: Found | None) -> "Verdict":
         if found is None:
@@ -44,10 +44,12 @@ class Verdict:
 
     def result(self, plan: Plan) -> TopResult:
         """It has no key and no window yet."""
+        return self._result(plan, *self.shown(plan))
+
+    def _result(self, plan: Plan, chosen: Integers, largest: Integers) -> TopResult:
         census, space = self.census, plan.reader.space
         pool = census.pool(space)
         result = plan.query.answer_from(pool, plan.settings, None, None, self.sketch)
-        chosen, largest = self.shown(plan)
         if plan.parts > 1:
             result = result._replace(sample=self._members(chosen, plan))
         top = self._members(largest, plan)
@@ -66,8 +68,8 @@ class Verdict:
         """`found` is of the other input."""
         census, space, confidence = self.census, plan.reader.space, plan.query.confidence
         is_shared = found.tally.sizes[: census.groups] > 0 if found else np.zeros(census.groups, np.bool_)
-        pool, result = census.pool(space), self.result(plan)
-        shown = self.shown(plan)
+        pool, shown = census.pool(space), self.shown(plan)
+        result = self._result(plan, *shown)
         matches = found.matches.records(np.concatenate(shown), space) if found and found.matches else {}
         sample, top = (
             [
