@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from neardistinct.pipelines.config import Counting, Input
 from neardistinct.pipelines.config.option import flag
-from neardistinct.pipelines.config.values import NO_DELIMITER
+from neardistinct.pipelines.config.parts import OPTIONS, options_of
+from neardistinct.pipelines.config.values import LINES
 from neardistinct.pipelines.output.results import interval
 from neardistinct.pipelines.parsing.columns import column
 from neardistinct.pipelines.reports.axes import first_digits, number
@@ -21,19 +22,12 @@ _FEWEST_GROUPS_SHOWN = 0.02
 _WIDEST_MARGIN = 0.25
 _LEAST_AGREEMENT = 0.8
 _MOST_FIELDS, _LONGEST_NAME = 6, 40
-_READING_OPTIONS = (
-    "columns",
-    "dim",
-    "metric",
-    "embed",
-    "input_format",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "header",
-    "hash_format",
-)
-_AS_TYPED = {("header", 0): "none", ("delimiter", NO_DELIMITER): "none", ("delimiter", "\t"): "tab"}
+_READING_OPTIONS = [
+    name
+    for name in options_of(Input)
+    if "calibrate" in OPTIONS[name].commands and name not in ("input", "label", "time_format", "time_zone")
+]
+_AS_TYPED = {("header", 0): "none", ("delimiter", LINES): "none", ("delimiter", "\t"): "tab"}
 
 
 class Advice(NamedTuple):

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 
 from benchmarks.data import documents
@@ -54,6 +55,20 @@ def test_the_command_that_it_suggests_counts_the_groups(command, folder, capfd, 
     assert len(page.charts) == 2
     assert len(page.all("rect", "good")) == 2
     assert page.all("rect", "solid")
+
+
+def test_the_suggested_command_reads_lines_and_a_sheet_as_calibrate_did(command, folder, capfd):
+    texts = [json.loads(line)["text"] for line in (CONFIGS / "data/posts.jsonl").read_text().splitlines()]
+    (folder / "posts.txt").write_text("\n".join(texts))
+    book = openpyxl.Workbook()
+    book.active.append(["other"])
+    sheet = book.create_sheet("Posts")
+    for text in texts:
+        sheet.append([text])
+    book.save(folder / "posts.xlsx")
+    for reading in ("posts.txt --delimiter none", "posts.xlsx --table posts"):
+        ended = command("calibrate --metric jaccard --header none --input", reading)
+        assert suggested_run(ended, capfd) == 25
 
 
 def test_airports_by_their_labels(command, data_file, capfd):
