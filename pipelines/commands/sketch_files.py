@@ -10,10 +10,11 @@ from neardistinct.pipelines.output.results import deliver, interval, result_line
 from neardistinct.pipelines.terminal import aligned, say
 from neardistinct.sketches import DistinctSketch, Overlap
 from neardistinct.sketches.format.envelope import SKETCH_MAGIC
+from neardistinct.sketches.methods import open_engine
 from neardistinct.transforms.as_text import json_text
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.findings import as_count
-from neardistinct.transforms.query import sampled
+from neardistinct.transforms.query import Query
 
 _NO_RECORDS = "a sketch was saved with no records, so its groups are shown by their points"
 
@@ -24,7 +25,7 @@ def merge(config: Config) -> None:
     merged = _merged(paths)
     result = _result(merged, config)
     if config.output.save_sketches:
-        save_sketch(result._replace(sketch=merged.to_bytes()), config.output.save_sketches, "merged")
+        save_sketch(result, config.output.save_sketches, "merged")
     deliver(result_lines([result], config.output), config.output.address)
     say(f"{_described(paths, merged)} merged.")
 
@@ -86,12 +87,9 @@ def _load(path: str) -> DistinctSketch:
 
 
 def _result(sketch: DistinctSketch, config: Config) -> Result:
+    asked, keeps_sketch = config.counting, config.output.save_sketches is not None
     with as_users_mistake():
-        count = sketch.estimate(config.counting.confidence)
-        members = (
-            sketch.sample(config.counting.sample, config.counting.replace) if config.counting.sample else []
-        )
-    warnings = [*count.warnings, *[_NO_RECORDS] * any(member.record is None for member in members)]
-    return Result(
-        None, None, None, count.value, count.lower, count.upper, count.exact, warnings, sampled(members)
-    )
+        query = Query(asked.sample, asked.replace, asked.confidence, keeps_sketch)
+    result = query.answer(open_engine(sketch.to_bytes()))
+    lacks_records = any(member.record is None for member in sketch.sample(query.sample, query.replace))
+    return result._replace(warnings=[*result.warnings, *[_NO_RECORDS] * lacks_records])

@@ -54,3 +54,12 @@ def test_a_sketch_that_cannot_merge_is_saved_with_a_warning(command, folder):
     assert "`merge` will not take" in command("run", PLACES, "--last-rows 5 --save-sketches saved").err
     [path] = (folder / "saved").iterdir()
     assert SlidingSketch.from_bytes(path.read_bytes()).rows == 360
+
+
+def test_a_sample_that_the_sketches_cannot_fill_is_said_to_be_short(command, folder):
+    sketch = DistinctSketch(1, capacity=16)
+    sketch.update([[10.0 * thing] for thing in range(500)], records=range(500))
+    (folder / "a.sketch").write_bytes(sketch.to_bytes())
+    [result] = command("merge a.sketch --sample 100 --format jsonl").results
+    [warning] = result["warnings"]
+    assert warning.startswith(f"the sample has {len(result['sample'])} groups, not 100")
