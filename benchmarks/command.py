@@ -1,6 +1,7 @@
 """The command's speed and memory, start-up included: python -m benchmarks.command [PART ...]"""
 
 import argparse
+import functools
 import itertools
 import json
 import os
@@ -18,7 +19,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from benchmarks.data import ALPHA, centres, noisy
-from benchmarks.measure import print_table
+from benchmarks.measure import best_in_turns, print_table
 from services.releases import COMMITS, release
 
 ROWS_PER_GROUP = 16
@@ -65,12 +66,33 @@ class Bench(NamedTuple):
                     file.write_table(pa.table(list(noisy(groups[labels], rng).round(4).T), _SCHEMA.names))
         return path
 
-    def ours(self, path: Path, *flags: str) -> Run:
-        job = ["run", "--input", str(path), "--columns", "x,y", "--alpha", str(ALPHA), "--sample", "10"]
-        return self.quickest(_OURS, [*job, "--format", "jsonl", *flags])
+    def ours(self, path: Path) -> Run:
+        return self.quickest(_OURS, _job(path))
+
+    def in_turns(self, *jobs: Sequence[str]) -> list[float]:
+        """The least seconds of each of our commands."""
+        return best_in_turns([functools.partial(_seconds, job) for job in jobs], self.repeats)
 
     def quickest(self, program: str, arguments: Sequence[str]) -> Run:
         return min((_run(program, arguments) for _ in range(self.repeats)), key=lambda run: run.seconds)
+
+
+def _job(path: Path, *flags: str) -> list[str]:
+    return [
+        "run",
+        f"--input={path}",
+        "--columns=x,y",
+        f"--alpha={ALPHA}",
+        "--sample=10",
+        "--format=jsonl",
+        *flags,
+    ]
+
+
+def _seconds(job: Sequence[str], **environment: str) -> float:
+    start, command = time.perf_counter(), [sys.executable, "-m", "neardistinct.pipelines", *job]
+    subprocess.run(command, capture_output=True, check=True, env=os.environ | environment)
+    return time.perf_counter() - start
 
 
 def _run(program: str, arguments: Sequence[str]) -> Run:
@@ -111,7 +133,7 @@ def workers(bench: Bench) -> None:
     def rows(suffix: str) -> Iterator[list[str]]:
         seconds = {
             f"{bench.rows * scale:,}": np.array(
-                [bench.ours(bench.file(suffix, scale), "--direct_num_workers", n).seconds for n in "12"]
+                bench.in_turns(*(_job(bench.file(suffix, scale), f"--direct_num_workers={n}") for n in "12"))
             )
             for scale in (1, 10)
         }
@@ -157,7 +179,7 @@ def keys(bench: Bench) -> None:
 
     def row(sample: int) -> list[str]:
         flags = [*job, "--format=jsonl", f"--sample={sample}"]
-        one, many = (bench.quickest(_OURS, [*flags, f"--key={key}"]).seconds for key in ("one", "many"))
+        one, many = bench.in_turns([*flags, "--key=one"], [*flags, "--key=many"])
         return [str(sample), f"{one:.2f}", f"{many:.2f}", f"{many / one:.2f}x"]
 
     print_table(["sample", "one key, s", "2,000 keys, s", "ratio"], map(row, (0, 3)))
@@ -166,8 +188,7 @@ def keys(bench: Bench) -> None:
 def calibrate(bench: Bench) -> None:
     def row(suffix: str) -> list[str]:
         flags = ["calibrate", "--input", str(bench.file(suffix)), "--columns", "x,y"]
-        quiet = _OURS.replace("sys.exit(main())", "print('{\"estimate\": 0}', flush=True); sys.exit(main())")
-        run, ours = bench.ours(bench.file(suffix)).seconds, bench.quickest(quiet, flags).seconds
+        run, ours = bench.in_turns(_job(bench.file(suffix)), flags)
         return [suffix, f"{run:.2f}", f"{ours:.2f}", f"{ours / run:.1f}x"]
 
     print_table(["format", "run, s", "calibrate, s", "ratio"], map(row, ("csv", "parquet")))
@@ -185,15 +206,10 @@ def first_run(bench: Bench) -> None:
         "calibrate": ["calibrate", *places],
     }
 
-    def seconds(job: Sequence[str], **environment: str) -> float:
-        start, command = time.perf_counter(), [sys.executable, "-m", "neardistinct.pipelines", *job]
-        subprocess.run(command, capture_output=True, check=True, env=os.environ | environment)
-        return time.perf_counter() - start
-
     def turn(job: Sequence[str]) -> list[float]:
         with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-            earlier = seconds(job, NUMBA_CACHE_DIR=theirs, PYTHONPATH=str(release(max(COMMITS))))
-            return [earlier, seconds(job, NUMBA_CACHE_DIR=ours), seconds(job, NUMBA_CACHE_DIR=ours)]
+            earlier = _seconds(job, NUMBA_CACHE_DIR=theirs, PYTHONPATH=str(release(max(COMMITS))))
+            return [earlier, _seconds(job, NUMBA_CACHE_DIR=ours), _seconds(job, NUMBA_CACHE_DIR=ours)]
 
     def row(name: str) -> list[str]:
         earlier, first, later = np.min([turn(jobs[name]) for _ in range(bench.repeats)], axis=0)

@@ -16,14 +16,21 @@ class Measured(NamedTuple):
     peak_bytes: int
 
 
+def processor_seconds(call: Callable[[], Any]) -> float:
+    start = time.process_time()
+    call()
+    return time.process_time() - start
+
+
 def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
     """The least processor time of some calls. The first may compile, so there must be more than one."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        call()
-        times.append(time.process_time() - start)
-    return min(times)
+    return min(processor_seconds(call) for _ in range(repeats))
+
+
+def best_in_turns(timers: Sequence[Callable[[], float]], repeats: int) -> list[float]:
+    """The least that each timer gives. They take turns, as a shared machine has slow spells."""
+    turns = [[timer() for timer in timers] for _ in range(repeats)]
+    return list(map(min, zip(*turns, strict=True)))
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Measured:

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks import data, real_text
-from benchmarks.measure import in_fresh_process, print_table, run_parts
+from benchmarks.measure import best_seconds, in_fresh_process, print_table, run_parts
+from neardistinct.pipelines.embedding import SentenceModel
 from neardistinct.sketches import DistinctSketch
 
 BATCH, CAPACITY, DOCUMENTS = 4096, 4096, 5000
@@ -166,6 +167,12 @@ def embeddings() -> None:
     _race(_embeddings, [0.05, 0.1], {"metric": "cosine"}, {"HNSW": _hnsw, "Bare product": _bare_product})
 
 
+def model() -> None:
+    loaded, texts = SentenceModel(real_text.MODEL), _real_titles()[::20]
+    seconds = best_seconds(lambda: loaded.embed(texts), repeats=2)
+    print_table(["Model", "Titles a second"], [[real_text.MODEL, f"{len(texts) / seconds:.0f}"]])
+
+
 if __name__ == "__main__":
     os.environ |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
-    run_parts(documents, titles, embeddings)
+    run_parts(documents, titles, embeddings, model)

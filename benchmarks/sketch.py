@@ -7,24 +7,36 @@ from typing import Any
 import numpy as np
 
 from benchmarks.data import ALPHA, Points, centres, noisy, planted
-from benchmarks.measure import best_seconds, in_fresh_process, print_table, run_parts
+from benchmarks.measure import (
+    best_in_turns,
+    best_seconds,
+    in_fresh_process,
+    print_table,
+    processor_seconds,
+    run_parts,
+)
 from neardistinct.sketches import DistinctSketch, SlidingSketch
 
 ROWS, GROUPS = 4_000_000, 500_000
 BATCH = 100_000
 
 
-def nanoseconds_a_point(points: Points, batch: int = ROWS, **window: int) -> float:
+def nanoseconds_a_point(*calls: Callable[[], Any]) -> list[float]:
+    timers = [functools.partial(processor_seconds, call) for call in calls]
+    return [seconds / ROWS * 1e9 for seconds in best_in_turns(timers, 15)]
+
+
+def counting(points: Points, batch: int = ROWS, **window: int) -> Callable[[], None]:
     def count() -> None:
         sketch = (SlidingSketch if window else DistinctSketch)(ALPHA, method="grid", **window)
         for start in range(0, len(points), batch):
             sketch.update(points[start : start + batch])
         sketch.estimate()
 
-    return best_seconds(count) / len(points) * 1e9
+    return count
 
 
-def theta_nanoseconds(items: list[int]) -> float:
+def theta_loop(items: list[int]) -> Callable[[], None]:
     from datasketches import update_theta_sketch
 
     def count() -> None:
@@ -32,21 +44,24 @@ def theta_nanoseconds(items: list[int]) -> float:
         for item in items:
             update(item)
 
-    return best_seconds(count, 3) / len(items) * 1e9
+    return count
 
 
 def speed() -> None:
     def rows() -> Iterator[list[str]]:
         for dim in (2, 5, 20):
             points, labels = planted(ROWS, GROUPS, dim)
-            theta, read = theta_nanoseconds(labels.tolist()), best_seconds(points.max) / ROWS * 1e9
-            usual, few = nanoseconds_a_point(points), nanoseconds_a_point(planted(ROWS, 2000, dim)[0])
             # A giant group costs most when it is sampled, so make it one that is.
             sketch = DistinctSketch(ALPHA, method="grid")
             sketch.update(points, labels)
             members = points[labels == sketch.sample(1)[0].record]
-            points[::2] = members[np.arange(ROWS // 2) % len(members)]
-            ratios = (usual / theta, usual / read, few / usual, nanoseconds_a_point(points) / usual)
+            skewed = points.copy()
+            skewed[::2] = members[np.arange(ROWS // 2) % len(members)]
+            ours = map(counting, (points, planted(ROWS, 2000, dim)[0], skewed))
+            usual, few, giant, theta, read = nanoseconds_a_point(
+                *ours, theta_loop(labels.tolist()), points.max
+            )
+            ratios = (usual / theta, usual / read, few / usual, giant / usual)
             yield [str(dim), f"{usual:.1f}", f"{theta:.1f}", f"{read:.1f}", *(f"{r:.2f}" for r in ratios)]
 
     titles = [
@@ -66,8 +81,9 @@ def sliding() -> None:
     points = planted(ROWS, GROUPS, 2)[0]
 
     def row(batch: int) -> list[str]:
-        whole = nanoseconds_a_point(points, batch)
-        recent = nanoseconds_a_point(points, batch, last_rows=1_000_000)
+        whole, recent = nanoseconds_a_point(
+            counting(points, batch), counting(points, batch, last_rows=1_000_000)
+        )
         return [f"{batch:,}", f"{whole:.1f}", f"{recent:.1f}", f"{recent / whole:.1f}"]
 
     print_table(

@@ -6,6 +6,7 @@ Each job has a fresh Flink, and runs in a process of its own, which is also its 
 """
 
 import argparse
+import functools
 import gc
 import io
 import json
@@ -30,7 +31,7 @@ from apache_beam.transforms.window import SlidingWindows, TimestampedValue
 from confluent_kafka import Producer
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 
-from benchmarks.measure import print_table
+from benchmarks.measure import best_in_turns, print_table
 from neardistinct.pipelines.streams import ReadTopic, json_fields, streaming_options
 from neardistinct.pipelines.streams.brokers.addresses import topic_at
 from neardistinct.pipelines.streams.brokers.contract import Share
@@ -244,7 +245,7 @@ def formats(kafka: Kafka, arguments: argparse.Namespace) -> None:
         return stream.getvalue()
 
     with SchemaRegistry() as registry:
-        client, rates = SchemaRegistryClient({"url": registry.url}), {}
+        client, timers = SchemaRegistryClient({"url": registry.url}), {}
 
         def framed(kind: str, text: str, payloads: Iterable[bytes]) -> list[bytes]:
             frame = b"\0" + client.register_schema(kind, Schema(text, kind)).to_bytes(4)
@@ -257,7 +258,9 @@ def formats(kafka: Kafka, arguments: argparse.Namespace) -> None:
         ]:
             address = kafka.create(topic := f"rows-{time.time_ns()}")
             kafka.send(topic, payloads)
-            rates[name] = rows / min(_seconds_to_read(address, url, rows) for _ in range(3))
+            timers[name] = functools.partial(_seconds_to_read, address, url, rows)
+        best = best_in_turns(list(timers.values()), 7)
+    rates = {name: rows / seconds for name, seconds in zip(timers, best, strict=True)}
     print_table(
         ["Messages", "Rows a second", "Beside JSON"],
         ([name, f"{rate:,.0f}", f"{rate / rates['JSON']:.2f}x"] for name, rate in rates.items()),

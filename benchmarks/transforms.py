@@ -12,7 +12,7 @@ from apache_beam.transforms.stats import ApproximateUnique
 from apache_beam.transforms.window import SlidingWindows, TimestampedValue
 
 from benchmarks.data import ALPHA, planted
-from benchmarks.measure import in_fresh_process, print_table, run_parts
+from benchmarks.measure import best_in_turns, in_fresh_process, print_table, run_parts
 from neardistinct.transforms import NearDistinct, SlidingDistinct
 
 SIZE = 4096
@@ -34,20 +34,20 @@ def _keyed(rows: int, keys: int) -> Iterator[Any]:
     )
 
 
-def seconds_to_run(source: Callable[[], Any], transform: Callable[[], Any], repeats: int = 2) -> float:
-    """The least processor time of the whole pipeline, whose source yields elements that exist already."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        with beam.Pipeline("FnApiRunner") as pipeline:
-            _ = pipeline | beam.Impulse() | beam.FlatMap(lambda _: source()) | transform()
-        times.append(time.process_time() - start)
-    return min(times)
+def seconds_to_run(source: Callable[[], Any], transform: Callable[[], Any]) -> float:
+    """The processor time of the whole pipeline, whose source yields elements that exist already."""
+    start = time.process_time()
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        _ = pipeline | beam.Impulse() | beam.FlatMap(lambda _: source()) | transform()
+    return time.process_time() - start
 
 
-def compare(name: str, rows: int, source: Callable[[], Any], ours: Any, theirs: Any) -> list[str]:
+def compare(
+    name: str, rows: int, source: Callable[[], Any], ours: Any, theirs: Any, repeats: int = 5
+) -> list[str]:
     _points(rows)
-    our_time, their_time = seconds_to_run(source, ours), seconds_to_run(source, theirs, repeats=1)
+    timers = [functools.partial(seconds_to_run, source, transform) for transform in (ours, theirs)]
+    our_time, their_time = best_in_turns(timers, repeats)
     figures = (our_time / rows * 1e6, their_time / rows * 1e6, their_time / our_time)
     return [name, f"{rows:,}", *(f"{figure:.2f}" for figure in figures)]
 
@@ -70,7 +70,7 @@ def elements() -> None:
 def sliding() -> None:
     rows = 100_000
     ours = functools.partial(SlidingDistinct.Globally, ALPHA, dim=2, size=HOUR, every=60, sample=10)
-    row = compare("60 steps a window", rows, lambda: _timed(rows, 2 * HOUR), ours, _sliding_peer)
+    row = compare("60 steps a window", rows, lambda: _timed(rows, 2 * HOUR), ours, _sliding_peer, repeats=2)
     print_table(_TITLES, [row])
 
 
@@ -88,9 +88,9 @@ def _batches(rows: int) -> Iterator[pa.Table]:
         yield pa.table({"x": x, "y": y, "t": np.arange(start, start + 50_000) * HOUR / rows})
 
 
-def _count_batches(rows: int, steps: int, repeats: int = 1) -> float:
+def _count_batches(rows: int, steps: int) -> float:
     options: dict[str, Any] = {"columns": ["x", "y"], "time": "t", "size": HOUR, "every": HOUR / steps}
-    return seconds_to_run(lambda: _batches(rows), lambda: SlidingDistinct.Globally(ALPHA, **options), repeats)
+    return seconds_to_run(lambda: _batches(rows), lambda: SlidingDistinct.Globally(ALPHA, **options))
 
 
 def hot_key() -> None:
