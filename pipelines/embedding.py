@@ -26,7 +26,7 @@ from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.model_files import WANTED, Declared, fetch, fetch_graph
 from neardistinct.pipelines.output.results import CUT_ADVICE, CUT_ROWS
 from neardistinct.pipelines.parsing.fields import rows_of
-from neardistinct.sketches.primitives.tables import column_values
+from neardistinct.sketches.primitives.tables import column_values, unchunked
 from neardistinct.transforms.elements import METRICS_NAMESPACE, SourceBatch
 from neardistinct.transforms.typed import TypedTransform
 
@@ -226,7 +226,7 @@ class Embedder:
         name = hashlib.sha256(rows.positions.tobytes() + ascii(rows.origin).encode()).hexdigest()
         path = self.folder and FileSystems.join(self.folder, f"vectors-{name}")
         if path and FileSystems.exists(path):
-            return filesystems.read_table(path)[0].combine_chunks()
+            return unchunked(filesystems.read_table(path)[0])
         embedded, cut = _loaded(self.model, self.declared).embed_and_count_cuts(column_values(rows.points))
         _CUT_COUNTER.inc(cut)
         vectors, self.cut = as_points(embedded), self.cut + cut

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from neardistinct.sketches.primitives import frames, geography, geometries
 from neardistinct.sketches.primitives.arrays import is_number
-from neardistinct.sketches.primitives.tables import as_numpy, is_numeric
+from neardistinct.sketches.primitives.tables import as_numpy, is_numeric, unchunked
 from neardistinct.sketches.settings import Settings
 
 
@@ -24,7 +24,7 @@ def as_points(given: Any, settings: Settings, is_first: bool) -> Any:
         if len(declared) == 1 and (settings.traits.is_geographic or points.num_columns == 1):
             [(name, crs)] = declared.items()
             points = points.select([name])
-        columns = [column.combine_chunks() for column in points.columns]
+        columns = [unchunked(column) for column in points.columns]
         points = _from_columns(points.column_names, columns, settings, is_first)
     elif points is not given and hasattr(given, "columns"):
         points = _from_columns(list(given.columns), list(given.to_numpy().T), settings, is_first)
