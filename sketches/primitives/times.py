@@ -48,7 +48,7 @@ def as_times(values: Any, length: int) -> Integers:
 def datetime_to_micros(moment: datetime.datetime) -> int:
     """Reads a datetime with no zone as UTC, never as the machine's local time."""
     aware = moment if moment.utcoffset() is not None else moment.replace(tzinfo=datetime.UTC)
-    return (aware - EPOCH) // datetime.timedelta(microseconds=1)
+    return (aware - EPOCH) // datetime.timedelta.resolution
 
 
 def as_duration(name: str, value: Any, shortest: float = 1 / MICROS) -> int:
