@@ -1,7 +1,9 @@
 """Every use of a name that Beam keeps private. Each has a test, which a new Beam must pass."""
 
 import argparse
-from collections.abc import Mapping
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
 from grpc._server import _Server  # type: ignore[import-untyped]
@@ -33,5 +35,26 @@ def listen_on_loopback_only() -> None:
     It has no setting for that, and tells their clients to call localhost.
     """
     add_port = _Server.add_insecure_port
+
+    def add_loopback_port(server: _Server, address: str) -> int:
+        if address != "[::]:0":
+            return int(add_port(server, address.replace("[::]:", "localhost:")))
+        # For localhost:0, gRPC picks a port on ::1, and goes on even if another server has it on 127.0.0.1.
+        with _reserved_port() as port:
+            return int(add_port(server, f"localhost:{port}"))
+
     if add_port.__module__ != __name__:
-        _Server.add_insecure_port = lambda server, at: add_port(server, at.replace("[::]:", "localhost:"))
+        _Server.add_insecure_port = add_loopback_port
+
+
+@contextmanager
+def _reserved_port() -> Iterator[int]:
+    """A port that is free on every address, held by a socket that never listens."""
+    has_ipv6 = socket.has_dualstack_ipv6()
+    with socket.socket(socket.AF_INET6 if has_ipv6 else socket.AF_INET) as holder:
+        if has_ipv6:
+            holder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
+        holder.bind(("", 0))
+        # Lets gRPC bind the port while we hold it.
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+        yield holder.getsockname()[1]

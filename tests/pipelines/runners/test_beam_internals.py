@@ -3,6 +3,8 @@
 import ast
 import logging
 import os
+import socket
+from contextlib import ExitStack
 
 import pytest
 from apache_beam.options import pipeline_options
@@ -33,9 +35,23 @@ def test_beams_loopback_worker_is_not_open_to_the_network():
     beam_internals.listen_on_loopback_only()
     address, server = BeamFnExternalWorkerPoolServicer.start()
     try:
-        assert int(address.rpartition(":")[2]) in listening_ports(os.getpid(), on_loopback=True)
+        port = int(address.rpartition(":")[2])
+        assert port in listening_ports(os.getpid(), on_loopback=True)
+        assert port not in listening_ports(os.getpid(), on_loopback=False)
     finally:
         server.stop(0)
+
+
+def test_beams_loopback_worker_takes_no_port_that_another_server_has():
+    """A runner would reach that server instead. Of ports chosen on ::1 alone, about ten here would clash."""
+    beam_internals.listen_on_loopback_only()
+    with ExitStack() as stack:
+        others = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(400)]
+        taken = {other.getsockname()[1] for other in others}
+        for _ in range(200):
+            address, server = BeamFnExternalWorkerPoolServicer.start()
+            server.stop(0).wait()
+            assert int(address.rpartition(":")[2]) not in taken
 
 
 def test_beam_logs_under_the_names_that_we_watch():
