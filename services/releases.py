@@ -6,7 +6,7 @@ from pathlib import Path
 from services.server import NotInstalledError
 
 # The commit that wrote each format version.
-COMMITS = {1: "b15763118763d4a392dc3a338011b4ad7e886a20"}
+COMMITS = {1: "b15763118763d4a392dc3a338011b4ad7e886a20", 2: "787bcbb850aa3066306b43d256c9efd6c3a302d9"}
 _ROOT = Path(__file__).resolve().parents[1]
 
 

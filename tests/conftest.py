@@ -90,7 +90,12 @@ def model(missing):
 
 @pytest.fixture
 def released(missing):
-    try:
-        return release(1)
-    except NotInstalledError as error:
-        missing(str(error))
+    """Gives the folder of the release that wrote a format version, for PYTHONPATH."""
+
+    def find(version):
+        try:
+            return release(version)
+        except NotInstalledError as error:
+            return missing(str(error))
+
+    return find

@@ -79,6 +79,7 @@ LATER_KINDS = {
     "last-seen-exact": ("plane", {"alpha": 2.05, "method": "last-seen", "capacity": 64}),
     "last-seen-chains": ("plane", {"alpha": 2.05, "method": "last-seen", "scale": [1, 1000], "capacity": 4}),
     "sliding-chains": ("plane", {"alpha": 2.05, "method": "last-seen", "scale": [1, 1000], "last_rows": 70}),
+    "sliding-wide-grid": ("vector", {"alpha": 0.1, "method": "grid", "last_seconds": 50, "capacity": 2}),
 }
 ALL_KINDS = KINDS | LATER_KINDS
 

@@ -1,4 +1,6 @@
-"""The steps of every streaming graph. `python -m tests.golden.graphs` pins those that have no file yet.
+"""The steps of every streaming graph, in a folder for the release that wrote each format version.
+
+`python -m tests.golden.graphs` pins those that have no file yet in the present version's folder.
 
 Flink finds an operator's state, and Beam a timer, by names that hold each step's label and running number.
 So a pinned graph may never change: one added or renamed step, and users' checkpoints are refused.
@@ -24,6 +26,7 @@ from neardistinct.pipelines.streams import (
     json_fields,
     streaming_options,
 )
+from neardistinct.sketches.format.envelope import FORMAT_VERSION
 from neardistinct.transforms import (
     LastRowsDistinct,
     MergeSketches,
@@ -42,6 +45,7 @@ COMMANDS = {
     "command-running-keyed": "--columns x --every 1m --key k --save-sketches {folder} --format jsonl",
     "command-last-rows": "--columns x --metric jaccard --last-rows 100 --late {folder}/late",
     "command-embed": "--columns x --embed {folder} --window 1m --key k",
+    "command-readers": "--columns x --window 1m --key k --readers 3",
 }
 
 
@@ -66,6 +70,16 @@ def _own_topic(address):
     rows.rejected | "Rejected" >> WriteOutput(f"{address}-out")
     for form in ("Globally", "PerKey"):
         _count_all(rows.batches, form)
+    return pipeline
+
+
+def _topic_in_beams_windows(address):
+    pipeline = beam.Pipeline(options=streaming_options(["--runner=FlinkRunner"]))
+    rows = pipeline | ReadTopic(address, json_fields(["x"], key="k"), readers=2)
+    windowed = rows.batches | beam.WindowInto(FixedWindows(60))
+    for form in (NearDistinct.Globally, NearDistinct.PerKey):
+        windowed | f"last-seen-{form.__name__}" >> form(1, dim=1, method="last-seen")
+    windowed | "own" >> NearDistinct.PerKey(1, dim=1, window=60)
     return pipeline
 
 
@@ -94,6 +108,7 @@ def _in_beams_windows(rows):
 
 PIPELINES = {
     "own-topic": _own_topic,
+    "own-topic-windowed": _topic_in_beams_windows,
     "own-globally": _other_source(lambda rows: _count_all(rows, "Globally")),
     "own-parsed": _other_source(
         lambda rows: _count_all((rows | ParseMessages(json_fields(["x"], key="k"))).batches, "PerKey")
@@ -147,14 +162,14 @@ def build(name, address):
 
 
 def assert_restores(name, built):
-    """Only one thing may differ from the pinned graph: a step may have gained a cell of state."""
-    pinned, now = (
-        [line.split(" | ") for line in text.splitlines()]
-        for text in ((FOLDER / f"{name}.txt").read_text(), built)
-    )
-    assert [step[:4] for step in now] == [step[:4] for step in pinned]
-    for old, new in zip(pinned, now, strict=True):
-        assert [cell for cell in new if cell in old or not (old[4:] and cell.endswith("_spec"))] == old
+    """Only one thing may differ from a release's graph: a step may have gained a cell of state."""
+    texts = [path.read_text() for path in FOLDER.glob(f"*/{name}.txt")]
+    now, *releases = ([line.split(" | ") for line in text.splitlines()] for text in (built, *texts))
+    assert releases
+    for pinned in releases:
+        assert [step[:4] for step in now] == [step[:4] for step in pinned]
+        for old, new in zip(pinned, now, strict=True):
+            assert [cell for cell in new if cell in old or not (old[4:] and cell.endswith("_spec"))] == old
 
 
 def create_topics(kafka, name):
@@ -163,9 +178,9 @@ def create_topics(kafka, name):
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
+    (folder := FOLDER / f"v{FORMAT_VERSION}").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch, Kafka(Path(scratch)) as broker:
         topic = create_topics(broker, "rows")
         for graph_name in NAMES:
-            if not (path := FOLDER / f"{graph_name}.txt").exists():
+            if not (path := folder / f"{graph_name}.txt").exists():
                 path.write_text(build(graph_name, topic))

@@ -30,7 +30,7 @@ OTHER_PATHS = [
     "transforms.elements.Sampled",
     "transforms.elements.SourceBatch",
 ]
-COMMANDS = ["run", "calibrate", "merge", "compare"]
+COMMANDS = ["run", "calibrate", "merge", "compare", "compile"]
 
 
 def shown_paths():

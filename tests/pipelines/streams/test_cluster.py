@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from services import FlinkCluster
+from services import FlinkCluster, releases
 from tests.pipelines.streams.support import (
     CLOSING_ROWS,
     QUAKE_FLAGS,
@@ -126,14 +126,16 @@ def test_a_savepoint_restores_at_another_parallelism(cluster, start, send, check
     assert min(result["window_end"] for result in json_lines(output)[written:]) > FIRST_PART
 
 
-def test_the_released_commands_checkpoint_restores(cluster, released, start, send, check, tmp_path):
+@pytest.mark.parametrize("version", releases.COMMITS)
+def test_the_released_commands_checkpoint_restores(version, cluster, released, start, send, check, tmp_path):
     output = tmp_path / "results.jsonl"
-    cluster.replace_pool(released)
+    cluster.replace_pool(released(version))
     send(START, FIRST_PART)
     job = start(output, RUNNING, "--parallelism=2", variables=cluster.pool.variables)
     check(job, output, RUNNING, FIRST_PART)
     saved, written = cluster.next_checkpoint(), len(json_lines(output))
-    assert sum(cluster.metric("live_keys")) == 0
+    # The first release had no such gauge, which shows that its code is what runs.
+    job.wait_for(lambda: any(cluster.metric("live_keys")) == (version > 1), "the gauge")
     cluster.cancel()
     cluster.replace_pool()
 
@@ -148,8 +150,9 @@ def test_the_released_commands_checkpoint_restores(cluster, released, start, sen
     assert min(result["window_end"] for result in json_lines(output)[written:]) > FIRST_PART
 
 
+@pytest.mark.parametrize("version", releases.COMMITS)
 def test_a_released_checkpoint_of_ones_own_pipeline_restores(
-    cluster, released, start_job, source, flags, send, check, tmp_path
+    version, cluster, released, start_job, source, flags, send, check, tmp_path
 ):
     def run(until, *more, **options):
         program = (sys.executable, "-P", Path(__file__).with_name("own_restored.py"))
@@ -160,9 +163,9 @@ def test_a_released_checkpoint_of_ones_own_pipeline_restores(
         check(job, tmp_path / "running.jsonl", RUNNING, until)
         return job.stderr.read_text().lower()
 
-    cluster.replace_pool(released)
+    cluster.replace_pool(released(version))
     send(START, FIRST_PART)
-    assert "unparseable" in run(FIRST_PART, variables=cluster.pool.variables)
+    assert ("unparseable" in run(FIRST_PART, variables=cluster.pool.variables)) == (version == 1)
     saved = cluster.next_checkpoint()
     cluster.cancel()
     cluster.replace_pool()

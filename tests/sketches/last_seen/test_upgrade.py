@@ -35,7 +35,7 @@ def save(released):
         lines = subprocess.check_output(
             [sys.executable, "-P", "-c", _SAVE],
             input=json.dumps([(points.tolist(), options) for points, options in jobs]),
-            env=os.environ | {"PYTHONPATH": str(released)},
+            env=os.environ | {"PYTHONPATH": str(released(1))},
             text=True,
         ).splitlines()
         return [(bytes.fromhex(data), answers) for data, answers in map(json.loads, lines)]

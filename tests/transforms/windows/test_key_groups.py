@@ -168,7 +168,7 @@ def test_each_key_gets_the_results_that_the_first_release_gave_it(released):
             env=os.environ | variables,
             text=True,
         ).splitlines()
-        for variables in ({"PYTHONPATH": str(released)}, {})
+        for variables in ({"PYTHONPATH": str(released(1))}, {})
     )
     assert {line.split()[0] for line in now} == set(jobs)
     assert sorted(now) == sorted(before)
