@@ -47,7 +47,7 @@ def _from_columns(names: Sequence[Any], columns: Sequence[Any], settings: Settin
         raise TypeError(
             f"the frame has the columns {names[:8]}: pass only those that make a point, as in frame['name']"
         )
-    geography.check_names(names, traits.is_geographic, may_hint=is_first and settings.scale is None)
+    geography.check_names(names, traits.is_geographic, settings.scale is not None, may_warn=is_first)
     return np.stack(arrays, axis=1)
 
 

@@ -97,7 +97,7 @@ class Plan:
             if not (field is None or isinstance(field, str | int) or callable(field)):
                 raise TypeError(f"a field must be a name, a position or a function, not {field!r}")
         has_units = options.get("metric") is not None or options.get("scale") is not None
-        geography.check_names(coordinates, traits_of(metric).is_geographic, may_hint=not has_units)
+        geography.check_names(coordinates, traits_of(metric).is_geographic, has_units)
         capacity = choose_capacity(options.get("capacity"), options.get("error"))
         settings = Settings(alpha, capacity=capacity, dim=dim, span=span, timed=timed)
         shared = {name: value for name, value in options.items() if name in _SKETCH_OPTIONS}

@@ -183,7 +183,7 @@ def _check_columns(source: Input) -> None:
         return
     if len(columns) > 2 or source.dim not in (None, 2):
         raise UserError(f"{flag} takes latitude, then longitude: two columns, or one list of two.")
-    if geography.is_longitude_first(columns, by_axes=False):
+    if geography.is_longitude_first(columns):
         raise UserError(f"Latitude comes before longitude: give --columns {columns[1]},{columns[0]}.")
 
 

@@ -87,7 +87,7 @@ def infer_spelling(
         day_first = _is_day_first(records, later, source.time) if day_first is None else day_first
         parser = dataclasses.replace(parser, time_reader=TimeReader(None, source.time_zone, day_first))
     if source.traits.is_geographic:
-        places.check_degrees(records, parser)
+        notes += places.check_degrees(records, parser)
     elif not source.has_chosen_units:
         notes += places.unit_warnings(records, parser)
     return parser, notes

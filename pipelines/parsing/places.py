@@ -24,14 +24,14 @@ def unit_warnings(records: RawRecords, parser: RowParser) -> list[str]:
     return list(filter(None, [geography.degrees_warning(parser.columns, _REMEDY)]))
 
 
-def check_degrees(records: RawRecords, parser: RowParser) -> None:
+def check_degrees(records: RawRecords, parser: RowParser) -> list[str]:
+    """Refuses what the rows prove to be wrong, and returns a warning of what is only in doubt."""
     if fault := geography.crs_fault(declared_crs(records, parser.columns[0])):
         raise UserError(f"{parser.columns[0]} {fault}.")
-    if not parser.has_geometries(records):
-        _check_latitude_first(records, parser)
+    return [] if parser.has_geometries(records) else _check_latitude_first(records, parser)
 
 
-def _check_latitude_first(records: RawRecords, parser: RowParser) -> None:
+def _check_latitude_first(records: RawRecords, parser: RowParser) -> list[str]:
     first, second = (
         parser.columns if len(parser.columns) == 2 else (f"{parser.columns[0]}[{i}]" for i in (0, 1))
     )
@@ -45,11 +45,12 @@ def _check_latitude_first(records: RawRecords, parser: RowParser) -> None:
     latitudes, longitudes = np.abs(points).T
     only_swapped = int(np.sum((latitudes > 90) & (latitudes <= 360) & (longitudes <= 90)))
     only_as_given = int(np.sum((latitudes <= 90) & (longitudes > 90) & (longitudes <= 360)))
-    if geography.is_longitude_first(parser.columns) and only_as_given <= max(only_swapped, len(points) / 100):
-        raise UserError(f"On a map {first} is the longitude. {remedy} If it is not, rename the columns.")
     # A stray row or two is only rejected.
     if only_swapped > max(10 * only_as_given, len(points) / 100, min(2, len(points) / 2)):
         raise UserError(f"{first} goes beyond ±90 and {second} does not, so they look swapped. {remedy}")
+    is_proved = only_as_given > max(only_swapped, len(points) / 100)
+    warning = geography.axes_warning(parser.columns, f"--columns {second},{first}")
+    return [warning] if warning and not is_proved else []
 
 
 def _is_geojson_longitude(records: RawRecords, name: str) -> bool:

@@ -15,14 +15,9 @@ _LATITUDE, _LONGITUDE = r"lat|latitud[a-z]*", r"lon|lng|long|longitud[a-z]*"
 _WGS84 = re.compile(r"(.*(EPSG|OGC)[:/][\d.]*[:/]?)?(4326|4979|CRS:?84h?)", re.IGNORECASE)
 
 
-def is_longitude_first(names: Sequence[Any], by_axes: bool = True) -> bool:
-    """`by_axes` takes x for the longitude and y for the latitude, as maps do."""
-    if len(names) != 2:
-        return False
-    first, second = names
-    return (_is_named(first, _LONGITUDE) or (by_axes and "x" in _words(first))) and (
-        _is_named(second, _LATITUDE) or (by_axes and "y" in _words(second))
-    )
+def is_longitude_first(names: Sequence[Any]) -> bool:
+    """Whether the names themselves say so. One such as lat_lon_1 says nothing."""
+    return list(map(_meanings, names)) == [{_LONGITUDE}, {_LATITUDE}]
 
 
 def order_fault(names: Sequence[Any]) -> str | None:
@@ -31,9 +26,22 @@ def order_fault(names: Sequence[Any]) -> str | None:
     return f"latitude comes before longitude: give the columns as {[names[1], names[0]]}"
 
 
+def axes_warning(names: Sequence[Any], remedy: str) -> str | None:
+    """For x before y. Maps put the longitude on x, but some data has the latitude there."""
+    if len(names) != 2:
+        return None
+    suggests = [
+        _meanings(name) == {meaning} or (axis in _words(name) and not _meanings(name))
+        for name, meaning, axis in zip(names, (_LONGITUDE, _LATITUDE), "xy", strict=True)
+    ]
+    if not all(suggests):
+        return None
+    return f"{names[0]} was taken as the latitude. If it is the longitude, as on a map, give {remedy}."
+
+
 def degrees_warning(names: Sequence[Any], remedy: str) -> str | None:
     """For columns that are measured as they are, though no metric was asked for."""
-    if not (is_longitude_first(names, False) or is_longitude_first(names[::-1], False)):
+    if not (is_longitude_first(names) or is_longitude_first(names[::-1])):
         return None
     return (
         f"{names[0]} and {names[1]} look like places on Earth, and alpha is taken as degrees. "
@@ -41,12 +49,19 @@ def degrees_warning(names: Sequence[Any], remedy: str) -> str | None:
     )
 
 
-def check_names(names: Sequence[Any], is_geographic: bool, may_hint: bool) -> None:
-    """Refuses degrees in the wrong order. With another metric, `may_hint` warns of what look like degrees."""
+def check_names(names: Sequence[Any], is_geographic: bool, has_units: bool, may_warn: bool = True) -> None:
+    """Refuses a longitude before a latitude, and logs a warning where the names only raise a doubt.
+
+    Args:
+        has_units: Whether a metric or a scale was chosen, so that measuring in degrees is no oversight.
+    """
+    if is_geographic and (fault := order_fault(names)):
+        raise ValueError(fault)
     if is_geographic:
-        if fault := order_fault(names):
-            raise ValueError(fault)
-    elif may_hint and (warning := degrees_warning(names, "metric='haversine'")):
+        warning = axes_warning(names, f"the columns as {list(names)[::-1]}")
+    else:
+        warning = None if has_units else degrees_warning(names, "metric='haversine'")
+    if warning and may_warn:
         logging.getLogger(__name__).warning("%s", warning)
 
 
@@ -55,9 +70,14 @@ def _words(name: Any) -> list[str]:
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
-def _is_named(name: Any, words: str) -> bool:
-    found = _words(name)
-    return any(re.fullmatch(words, word) for word in found) or bool(re.search(f"({words})$", "".join(found)))
+def _meanings(name: Any) -> set[str]:
+    """Which of latitude and longitude a name mentions."""
+    words = _words(name)
+    return {
+        meaning
+        for meaning in (_LATITUDE, _LONGITUDE)
+        if any(re.fullmatch(meaning, word) for word in words) or re.search(f"({meaning})$", "".join(words))
+    }
 
 
 def declared_geometries(schema: pa.Schema) -> dict[str, Any]:

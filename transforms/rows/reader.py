@@ -1,6 +1,7 @@
 """Reads users' elements, of whatever kind, into a block of valid rows and the dead letters of the rest."""
 
 import contextlib
+import functools
 import operator
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -156,7 +157,11 @@ class RowReader:
             return self
         if len(geometries) == 1 and self.space.settings.traits.is_geographic:
             names = list(geometries)
-        return replace(self, point=names[0]) if len(names) == 1 else replace(self, coordinates=names)
+        if len(names) == 1:
+            return replace(self, point=names[0])
+        if self.space.settings.traits.is_geographic and not geography.order_fault(names):
+            _warn_of_axes(tuple(names))
+        return replace(self, coordinates=names)
 
     def read_parsed(self, batch: SourceBatch, timestamp: int) -> CheckedRows:
         faults: Faults = {}
@@ -238,6 +243,12 @@ class RowReader:
             for row, record in zip(bad, as_values(take(originals, np.array(bad))), strict=True)
         }
         return CheckedRows(block.take(kept), kept, Keys(objects(names), codes[kept]), letters)
+
+
+@functools.lru_cache(maxsize=16)
+def _warn_of_axes(names: tuple[Any, ...]) -> None:
+    """Cached, so that a worker says it once, and not for every frame."""
+    geography.check_names(names, is_geographic=True, has_units=True)
 
 
 def _is_pair(element: Any) -> bool:

@@ -123,14 +123,29 @@ def test_the_missing_extra_is_named(command, monkeypatch, name, module):
     assert "neardistinct[geo]" in ended.refusal
 
 
-@pytest.mark.parametrize("names", ["X,Y", "geometry.x,geometry.y", "POINT_X,POINT_Y", "pickupLng,pickupLat"])
-def test_longitude_first_is_refused_by_its_names(read, names):
-    with pytest.raises(UserError, match=f"--columns {','.join(reversed(names.split(',')))}"):
-        read(f"{names}\n20,-60\n", columns=names, metric="haversine")
+def test_longitude_first_is_refused_by_its_names(read):
+    with pytest.raises(UserError, match="--columns pickupLat,pickupLng"):
+        read("pickupLng,pickupLat\n20,-60\n", columns="pickupLng,pickupLat", metric="haversine")
 
 
-def test_x_is_the_latitude_where_the_values_prove_it(read):
-    assert read("x,y\n40,-120\n", columns="x,y", metric="haversine").points == [[40, -120]]
+@pytest.mark.parametrize("names", ["X,Y", "geometry.x,geometry.y", "POINT_X,POINT_Y", "x,lat", "lon,y"])
+def test_x_before_y_is_counted_as_given_with_a_warning(read, names):
+    found = read(f"{names}\n20,-60\n", columns=names, metric="haversine")
+    assert found.points == [[20, -60]]
+    assert f"--columns {','.join(reversed(names.split(',')))}" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    "content", ["x,y\n40,-120\n", "lat_x,lon_y\n40,9\n", "lat_lon_1,lat_lon_2\n40,9\n", "y,x\n40,9\n"]
+)
+def test_there_is_no_warning_where_the_values_or_the_names_raise_no_doubt(read, content):
+    found = read(content, columns=content.split()[0], metric="haversine")
+    assert (found.points[0][0], found.notes) == (40, [])
+
+
+def test_x_before_y_is_refused_where_the_values_prove_it_wrong(read):
+    with pytest.raises(UserError, match="--columns y,x"):
+        read("x,y\n139.7,35.7\n151.2,-33.9\n", columns="x,y", metric="haversine")
 
 
 def test_degrees_get_a_hint_unless_a_metric_or_a_scale_was_chosen(read):

@@ -49,11 +49,22 @@ def test_each_form_counts_its_rows(elements, metric, options):
 def test_places_that_would_be_misread_are_refused(caplog):
     with pytest.raises(ValueError, match="latitude comes before longitude"):
         NearDistinct.Globally(80, metric="haversine", columns=["lon", "lat"])
-    frames = [PLACES.set_crs(3857, allow_override=True), pd.DataFrame({"x": LONGITUDES, "y": LATITUDES})]
+    frames = [PLACES.set_crs(3857, allow_override=True), pd.DataFrame({"lon": LONGITUDES, "lat": LATITUDES})]
     _, rejected, *_ = counted(frames, NearDistinct.Globally(80, metric="haversine").with_dead_letters())
     assert sorted("not in degrees" in letter.reason for letter in rejected) == [False] * 3 + [True] * 3
     NearDistinct.Globally(80, columns=["lat", "lon"])
     assert "metric='haversine'" in caplog.text
+
+
+@pytest.mark.parametrize("is_named", [True, False], ids=["rows", "frame"])
+def test_x_before_y_is_counted_as_given_with_a_warning(is_named, caplog):
+    frame = pd.DataFrame({"x": LATITUDES, "y": LONGITUDES})
+    count = NearDistinct.Globally(80, metric="haversine", columns=["x", "y"] if is_named else None)
+    [result], rejected, *_ = counted(
+        frame.to_dict("records") if is_named else [frame], count.with_dead_letters()
+    )
+    assert (result.estimate, rejected) == (2, [])
+    assert caplog.text.count("x was taken as the latitude") == 1
 
 
 def test_a_key_goes_by_its_value_however_it_comes():

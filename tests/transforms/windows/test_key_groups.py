@@ -33,7 +33,7 @@ OPTIONS = [
     {"sample": 5, "replace": True},
     {"sample": 99, "representative": "latest"},
     {"sample": 2, "representative": "random"},
-    {"sample": 2, "metric": "haversine", "columns": ["y", "x"]},
+    {"sample": 2, "metric": "haversine"},
     {"sample": 2, "method": "last-seen"},
     {"sample": 2, "columns": ["x", "y", "t", "x"]},
 ]
