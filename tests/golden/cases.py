@@ -24,7 +24,7 @@ from neardistinct.transforms import (
 )
 from neardistinct.transforms.as_text import json_text
 from neardistinct.transforms.rows.blocks import BlockCoder
-from neardistinct.transforms.rows.keys import GROUP_ADDRESSES
+from neardistinct.transforms.rows.keys import SHARD_ADDRESSES
 from neardistinct.transforms.streaming.clock import _ClockFn
 from neardistinct.transforms.windows import backlog
 from tests.transforms.support import OneKey, ValueCell
@@ -102,7 +102,7 @@ SHARED = {
     "group-sliding": SlidingDistinct.PerKey(0.5, size=60, every=20, **_KEYED),
     "group-running": RunningDistinct.PerKey(0.5, every=20, idle_expiry=100, **_KEYED),
 }
-GROUP = GROUP_ADDRESSES[0]
+SHARD = SHARD_ADDRESSES[0]
 COMBINER = NearDistinctFn(0.5, capacity=4, sample=2, **_PLANE)
 
 
@@ -136,7 +136,7 @@ def block(name, start, stop):
 
 
 def new_key(name):
-    return OneKey(SHARED[name], address=GROUP) if name in SHARED else OneKey(TRANSFORMS[name])
+    return OneKey(SHARED[name], address=SHARD) if name in SHARED else OneKey(TRANSFORMS[name])
 
 
 def restored_key(name, saved):

@@ -1,4 +1,4 @@
-"""A column of keys, and the groups of keys that share their shuffle, state and timers."""
+"""A column of keys, and the shards that keys are hashed into to share their shuffle, state and timers."""
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ from neardistinct.sketches.interface import Fields, hash_blobs
 from neardistinct.sketches.primitives.arrays import Array, Integers, Mask, objects
 from neardistinct.transforms.rows.conversions import numbered
 
-# State is stored under a group's number, so this must never change. It is the most workers that can count.
-KEY_GROUPS = 64
+# State is stored under a shard's number, so this must never change. It is the most workers that can count.
+SHARDS = 64
 # No MessagePack value starts with this byte, so no key's own address does.
-_GROUP_MARK = b"\xc1"
-GROUP_ADDRESSES = objects(_GROUP_MARK + bytes([number]) for number in range(KEY_GROUPS))
+_SHARD_MARK = b"\xc1"
+SHARD_ADDRESSES = objects(_SHARD_MARK + bytes([number]) for number in range(SHARDS))
 
 
-def is_group(address: bytes) -> bool:
-    """An address is what Beam takes for the key: that of a group of keys, or one key itself."""
-    return address.startswith(_GROUP_MARK)
+def is_shard(address: bytes) -> bool:
+    """An address is what Beam takes for the key: that of a shard, or one key itself."""
+    return address.startswith(_SHARD_MARK)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,9 +53,9 @@ class Keys:
             used, codes = is_used.nonzero()[0], (is_used.cumsum() - 1)[self.codes]
         return type(self)(self.names[used], codes)
 
-    def groups(self) -> Integers:
-        """Each row's group."""
-        return (hash_blobs(self.names.tolist()) % KEY_GROUPS)[self.codes]
+    def shards(self) -> Integers:
+        """Each row's shard."""
+        return (hash_blobs(self.names.tolist()) % SHARDS)[self.codes]
 
     def among(self, names: Container[bytes]) -> Mask:
         """For each of `self.names`, whether it is one of these."""

@@ -28,13 +28,13 @@ from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.times import MAX_TIME, MICROS, NEVER
 from neardistinct.transforms.rows.blocks import Block, Folded
 from neardistinct.transforms.rows.counters import LATE_ROWS
-from neardistinct.transforms.rows.keys import Keys, is_group
+from neardistinct.transforms.rows.keys import Keys, is_shard
 from neardistinct.transforms.rows.packing import LATE
 from neardistinct.transforms.streaming import bags
 from neardistinct.transforms.streaming.gauges import LiveKeys
 from neardistinct.transforms.windows.backlog import RAW_ROWS, ROUGH_ROW_BYTES, changed_since_saved
-from neardistinct.transforms.windows.group_backlog import GroupBacklog
-from neardistinct.transforms.windows.key_group import KeyGroup
+from neardistinct.transforms.windows.shard import Shard
+from neardistinct.transforms.windows.shard_backlog import ShardBacklog
 from neardistinct.transforms.windows.stamps import stamped, timer_time
 from neardistinct.transforms.windows.timelines import END_OF_INPUT, Timeline
 
@@ -44,7 +44,7 @@ _NOT_DUE = 2 * MAX_TIME
 # The backlog is read and rewritten once rows of this weight have been added.
 _ALLOWANCE = 8 * RAW_ROWS
 _MOST_LEAPS = 12
-# A checkpoint waits for the bundle, so groups of keys leave their steps to the next one after this long.
+# A checkpoint waits for the bundle, so shards leave their steps to the next one after this long.
 _CLOSING_SECONDS = 0.5
 # The timer's tags, besides the numbered leaps.
 _NEXT, _DRAIN, _STEP = "", "drain", "step "
@@ -188,7 +188,7 @@ class TimelineFn(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(DUE),
     ) -> Iterator[Any]:
         until = min(timestamp.micros - self._delay, END_OF_INPUT)
-        if is_group(key) and tag != _DRAIN and self._should_wait(timestamp.micros):
+        if is_shard(key) and tag != _DRAIN and self._should_wait(timestamp.micros):
             # Under its own tag, it might replace an earlier timer that this bundle has set.
             timer.set(timestamp, dynamic_timer_tag=f"{_STEP}{until}")
             return
@@ -199,20 +199,20 @@ class TimelineFn(beam.DoFn):
                 timer.set(timer_time(cursor.due + self._delay), dynamic_timer_tag=_NEXT)
             return
 
-        group, backlog = KeyGroup(timeline, key, cursor.closed), self._read_backlog(backlog_state, key)
+        shard, backlog = Shard(timeline, key, cursor.closed), self._read_backlog(backlog_state, key)
         old = None if cursor.generation else progress_state.read()
-        group.load([open_state(old)] if old else bags.read(keys_state))
+        shard.load([open_state(old)] if old else bags.read(keys_state))
         if tag == _DRAIN:
-            for busy in backlog.heavy_keys(_ALLOWANCE // 2) if is_group(key) else [key]:
+            for busy in backlog.heavy_keys(_ALLOWANCE // 2) if is_shard(key) else [key]:
                 cursor.drained[busy] = max(until, cursor.drained.get(busy, until))
         if until < END_OF_INPUT:
             until = max(self._steps.start(until), cursor.closed)
         cursor.drained = {busy: time for busy, time in cursor.drained.items() if time > until}
-        yield from stamped(group.advance(backlog, until, cursor.drained), self._delay)
+        yield from stamped(shard.advance(backlog, until, cursor.drained), self._delay)
 
         self._write_backlog(backlog, backlog_state, cursor)
-        self._live_keys.report(key, len(group))
-        replaces, values = group.save(cursor.generation, must_replace=bool(old))
+        self._live_keys.report(key, len(shard))
+        replaces, values = shard.save(cursor.generation, must_replace=bool(old))
         if old:
             progress_state.clear()
         if replaces:
@@ -220,12 +220,12 @@ class TimelineFn(beam.DoFn):
         for fields in values:
             bags.add(keys_state, fields)
         waiting = backlog.first_step()
-        if waiting is None and not group:
+        if waiting is None and not shard:
             cursor_state.clear()
             return
-        cursor.due = min((due for due in (group.next_due(), waiting) if due is not None), default=_NOT_DUE)
+        cursor.due = min((due for due in (shard.next_due(), waiting) if due is not None), default=_NOT_DUE)
         cursor.closed, cursor.generation = until, cursor.generation + 1
-        cursor.last_step = max(cursor.last_step, waiting or NEVER, group.last_step())
+        cursor.last_step = max(cursor.last_step, waiting or NEVER, shard.last_step())
         cursor_state.write(cursor.sealed())
         if cursor.due != _NOT_DUE:
             self._set_timers(cursor, timer)
@@ -261,13 +261,13 @@ class TimelineFn(beam.DoFn):
             raise changed_since_saved(f"their windows: {cursor.windows!r} and {windows!r}")
         return cursor
 
-    def _read_backlog(self, state: BagRuntimeState, address: bytes) -> GroupBacklog:
-        backlog = GroupBacklog(self._timeline)
+    def _read_backlog(self, state: BagRuntimeState, address: bytes) -> ShardBacklog:
+        backlog = ShardBacklog(self._timeline)
         for fields in bags.read(state):
             backlog.load(fields, address)
         return backlog
 
-    def _write_backlog(self, backlog: GroupBacklog, state: BagRuntimeState, cursor: _Cursor) -> None:
+    def _write_backlog(self, backlog: ShardBacklog, state: BagRuntimeState, cursor: _Cursor) -> None:
         state.clear()
         weight = 0
         for load in backlog.loads():

@@ -9,11 +9,11 @@ from neardistinct.sketches.interface import open_state, record_codec, seal_state
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import in_window
 from neardistinct.transforms.rows.blocks import AnyLoad, Block, Blocks, Folded, Load
-from neardistinct.transforms.rows.keys import is_group
+from neardistinct.transforms.rows.keys import is_shard
 from neardistinct.transforms.windows.backlog import RAW_ROWS, Backlog, can_fold
-from neardistinct.transforms.windows.group_backlog import GroupBacklog
-from neardistinct.transforms.windows.key_group import KeyGroup
 from neardistinct.transforms.windows.ordered import OrderedCount
+from neardistinct.transforms.windows.shard import Shard
+from neardistinct.transforms.windows.shard_backlog import ShardBacklog
 from neardistinct.transforms.windows.stamps import stamped
 from neardistinct.transforms.windows.timelines import END_OF_INPUT, Timeline, TimeWindows, Whole
 
@@ -86,7 +86,7 @@ def replay(loads: Blocks, timeline: Timeline, delay: int) -> Any:
 
 def _parts(address: bytes, load: AnyLoad, timeline: Timeline) -> Any:
     # A key's fixed windows share no rows, so each can go to a worker of its own.
-    if is_group(address) or not isinstance(timeline, TimeWindows) or timeline.settings.span is not None:
+    if is_shard(address) or not isinstance(timeline, TimeWindows) or timeline.settings.span is not None:
         yield (address, 0), load
     elif isinstance(load, Folded):
         yield (address, timeline.steps.end(load.first)), load
@@ -96,10 +96,10 @@ def _parts(address: bytes, load: AnyLoad, timeline: Timeline) -> Any:
 
 
 def _results(part: _Part, loads: Iterable[Any], timeline: Timeline, delay: int) -> Any:
-    backlog = GroupBacklog(timeline, thins=True)
+    backlog = ShardBacklog(timeline, thins=True)
     for load in loads:
         backlog.add(load, part[0])
-    results = KeyGroup(timeline, part[0]).advance(backlog, END_OF_INPUT, {}, is_last=True)
+    results = Shard(timeline, part[0]).advance(backlog, END_OF_INPUT, {}, is_last=True)
     # A whole window's results keep the timestamp that Beam's own combiners give.
     return (due.result for due in results) if isinstance(timeline, Whole) else stamped(results, delay)
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from neardistinct.sketches.primitives.times import NEVER
 from neardistinct.transforms.rows.blocks import Addressed, AnyLoad, Block, Folded
-from neardistinct.transforms.rows.keys import GROUP_ADDRESSES, Keys
+from neardistinct.transforms.rows.keys import SHARD_ADDRESSES, Keys
 from neardistinct.transforms.windows.backlog import RAW_ROWS
-from neardistinct.transforms.windows.group_backlog import GroupBacklog
+from neardistinct.transforms.windows.shard_backlog import ShardBacklog
 from neardistinct.transforms.windows.timelines import Timeline
 
-# Enough that each group's share is worth its trip.
+# Enough that each shard's share is worth its trip.
 _MOST_WEIGHT = 32 * RAW_ROWS
 # On bounded input, rows that are held may yet be sketched, and so never shuffled.
 _MOST_WEIGHT_THAT_MAY_SHRINK = 1024 * RAW_ROWS
@@ -21,7 +21,7 @@ class Router:
     """Serves one bundle.
 
     Args:
-        shares: Whether keys share addresses, by their groups.
+        shares: Whether keys share addresses, by their shards.
         delay: The transform's, on a stream. None on bounded input.
         knows_watermark: Whether the blocks' own watermarks tell which rows cannot be late.
     """
@@ -78,21 +78,21 @@ class Router:
         self._gathered: list[Block] = []
         # Rows that may prove late keep all that their dead letters would need.
         self._doubtful: dict[tuple[str | None, int], list[Block]] = defaultdict(list)
-        self._in_time, self._weight = GroupBacklog(self._timeline, thins=self._delay is None), 0
+        self._in_time, self._weight = ShardBacklog(self._timeline, thins=self._delay is None), 0
 
 
 def _addressed(load: AnyLoad, shares: bool) -> Iterator[Addressed]:
     """Cuts a load by address, and into parts that a runner can carry."""
     if isinstance(load, Folded):
-        yield GROUP_ADDRESSES[Keys.all(load.key, 1).groups()[0]] if shares else load.key, load
+        yield SHARD_ADDRESSES[Keys.all(load.key, 1).shards()[0]] if shares else load.key, load
         return
     load = replace(load, records=load.records and load.records.encoded())
     assert load.keys is not None
-    groups = load.keys.groups() if shares else None
+    shards = load.keys.shards() if shares else None
     by_address = (
         load.by_key()
-        if groups is None
-        else ((GROUP_ADDRESSES[groups[rows[0]]], own) for rows, own in load.split(groups))
+        if shards is None
+        else ((SHARD_ADDRESSES[shards[rows[0]]], own) for rows, own in load.split(shards))
     )
     for address, block in by_address:
         for part in block.parts():

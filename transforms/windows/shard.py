@@ -16,10 +16,10 @@ from neardistinct.sketches.interface import (
 )
 from neardistinct.sketches.primitives.times import NEVER
 from neardistinct.transforms.rows.blocks import Block
-from neardistinct.transforms.rows.keys import Keys, is_group
+from neardistinct.transforms.rows.keys import Keys, is_shard
 from neardistinct.transforms.windows import small_keys
 from neardistinct.transforms.windows.backlog import ROUGH_ROW_BYTES, Backlog, can_fold, open_matching
-from neardistinct.transforms.windows.group_backlog import GroupBacklog
+from neardistinct.transforms.windows.shard_backlog import ShardBacklog
 from neardistinct.transforms.windows.small_keys import SmallKeys
 from neardistinct.transforms.windows.timelines import Due, Progress, Running, Timeline
 
@@ -39,12 +39,12 @@ class _Large:
         return len(self.sketch) // _BYTES_A_GROUP + 1
 
 
-class KeyGroup:
+class Shard:
     """Is loaded, advanced once, and saved. A save adds the keys that had rows, and leaves the rest be."""
 
     def __init__(self, timeline: Timeline, address: bytes, closed: int = NEVER) -> None:
         self._timeline, self._address, self._closed = timeline, address, closed
-        has_table = is_group(address) and can_fold(timeline.settings)
+        has_table = is_shard(address) and can_fold(timeline.settings)
         sketches = _small_sketches(timeline.settings, isinstance(timeline, Running)) if has_table else None
         self._small = None if sketches is None else SmallKeys.none(sketches)
         self._large: dict[bytes, _Large] = {}
@@ -77,7 +77,7 @@ class KeyGroup:
         self._forget()
 
     def advance(
-        self, backlog: GroupBacklog, until: int, further: Mapping[bytes, int], is_last: bool = False
+        self, backlog: ShardBacklog, until: int, further: Mapping[bytes, int], is_last: bool = False
     ) -> Iterator[Due]:
         """Counts the rows before a time, and yields the results that are due by then, with their keys.
 

@@ -74,8 +74,8 @@ def driven(transform, rows, seed, shares=True):
 
 
 @pytest.fixture
-def one_group(monkeypatch):
-    monkeypatch.setattr(keys, "KEY_GROUPS", 1)
+def one_shard(monkeypatch):
+    monkeypatch.setattr(keys, "SHARDS", 1)
 
 
 @pytest.mark.parametrize("window", WINDOWS)
@@ -84,15 +84,15 @@ def one_group(monkeypatch):
 def test_a_stream_gives_each_key_the_results_of_a_sketch_of_its_own(window, seed, options, capacity):
     rows, transform = wandering(seed), made(window, "PerKey", options, capacity=capacity, max_delay=10)
     alone = driven(transform, rows, seed, shares=False)
-    for groups in (1, 3):
+    for shards in (1, 3):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(keys, "KEY_GROUPS", groups)
+            patch.setattr(keys, "SHARDS", shards)
             assert driven(transform, rows, seed) == alone
 
 
 @pytest.mark.parametrize("window", [None, *WINDOWS])
 @pytest.mark.parametrize("options", [OPTIONS[1], OPTIONS[2] | {"capacity": 3}], ids=["exact", "outgrown"])
-def test_a_file_gives_each_key_the_results_of_its_rows_alone(window, options, one_group):
+def test_a_file_gives_each_key_the_results_of_its_rows_alone(window, options, one_shard):
     rows = wandering(1, 600)
     alone = [
         result._replace(key=key)
@@ -104,14 +104,14 @@ def test_a_file_gives_each_key_the_results_of_its_rows_alone(window, options, on
     assert all(one.exact for one in together) == ("capacity" not in options)
 
 
-def test_kept_sketches_are_each_keys_own(one_group):
+def test_kept_sketches_are_each_keys_own(one_shard):
     results = batch(wandering(2), made(None, "PerKey", {"keep_sketch": True}), FN)
     assert [DistinctSketch.from_bytes(one.sketch).estimate().value for one in results] == [
         one.estimate for one in results
     ]
 
 
-@pytest.mark.parametrize("seconds", [0, 60], ids=["a group a bundle", "all at once"])
+@pytest.mark.parametrize("seconds", [0, 60], ids=["a shard a bundle", "all at once"])
 @pytest.mark.parametrize("runner", [BUNDLE_BASED, "prism"])
 def test_a_real_runner_shares_state_among_keys(runner, seconds, request, monkeypatch):
     monkeypatch.setattr(stateful, "_CLOSING_SECONDS", seconds)
@@ -121,7 +121,7 @@ def test_a_real_runner_shares_state_among_keys(runner, seconds, request, monkeyp
     assert sorted((one.key, one.estimate) for one in results) == [(k, n) for k in range(300) for n in (1, 4)]
 
 
-def test_steps_that_a_bundle_has_no_time_for_close_in_later_ones(one_group, monkeypatch):
+def test_steps_that_a_bundle_has_no_time_for_close_in_later_ones(one_shard, monkeypatch):
     rows = [row | {"t": LIVE + row["t"]} for row in wandering(3)]
     transform = made("sliding", "PerKey", {"sample": 2}, max_delay=10)
     at_once = driven(transform, rows, 3)
@@ -134,12 +134,12 @@ def test_only_a_live_stream_leaves_steps_to_later_bundles(start, closed, monkeyp
     monkeypatch.setattr(stateful, "_CLOSING_SECONDS", 0)
     job = Stream(made("sliding", "PerKey", {}))
     job.add([{"k": "a", "t": start + time, "x": 0, "y": 0} for time in (0, 5)])
-    [group] = job.addresses.values()
+    [shard] = job.addresses.values()
     for time in (5, 10):
-        group.fire(Timestamp(start + time))
-    assert len(group.results) == closed
-    group.advance_to(start + 10)
-    assert [one.window_end - start for one in group.results] == [5, 10]
+        shard.fire(Timestamp(start + time))
+    assert len(shard.results) == closed
+    shard.advance_to(start + 10)
+    assert [one.window_end - start for one in shard.results] == [5, 10]
 
 
 _COUNT_FILE = """
@@ -174,30 +174,30 @@ def test_each_key_gets_the_results_that_the_first_release_gave_it(released):
     assert sorted(now) == sorted(before)
 
 
-def test_a_keys_group_is_the_same_in_every_release():
+def test_a_keys_shard_is_the_same_in_every_release():
     names = np.array([b"\xa1a", b"\x07", b"\xc0", b"\xa7vehicle"], object)
-    assert keys.Keys(names, np.arange(4)).groups().tolist() == [41, 46, 9, 61]
+    assert keys.Keys(names, np.arange(4)).shards().tolist() == [41, 46, 9, 61]
 
 
-def test_a_step_writes_only_the_keys_that_had_rows(one_group):
+def test_a_step_writes_only_the_keys_that_had_rows(one_shard):
     job = Stream(made("running", "PerKey", {}))
     job.add([{"k": key, "t": 0, "x": 5 * place, "y": 0} for key in range(500) for place in range(5)])
     job.advance_to(5)
-    [group] = job.addresses.values()
-    [first] = group.state["keys"]
+    [shard] = job.addresses.values()
+    [first] = shard.state["keys"]
     job.add([{"k": 7, "t": 6, "x": 99, "y": 0}])
     job.advance_to(10)
-    assert group.state["keys"][0] is first
-    assert len(group.state["keys"][1]) < len(first) / 100
+    assert shard.state["keys"][0] is first
+    assert len(shard.state["keys"][1]) < len(first) / 100
     assert (job.results[-1].key, job.results[-1].estimate) == (7, 6)
     for step in range(2, 30):
         job.add([{"k": key, "t": 5 * step, "x": 0, "y": 0} for key in range(step, 500, 10)])
         job.advance_to(5 * step + 5)
-        assert sum(map(len, group.state["keys"])) < 1.7 * len(first)
+        assert sum(map(len, shard.state["keys"])) < 1.7 * len(first)
 
 
 @pytest.mark.parametrize("method", ["grid", "last-seen"])
-def test_a_busy_key_changes_nothing_for_its_neighbours(method, one_group, monkeypatch):
+def test_a_busy_key_changes_nothing_for_its_neighbours(method, one_shard, monkeypatch):
     monkeypatch.setattr("neardistinct.transforms.windows.backlog.RAW_ROWS", 50)
     monkeypatch.setattr("neardistinct.transforms.streaming.stateful._ALLOWANCE", 400)
     job, sizes = Stream(made("fixed", "PerKey", {"method": method, "capacity": 16}, window=100)), []
@@ -248,10 +248,10 @@ def test_no_value_in_a_shuffle_or_in_state_grows_with_the_rows(metric, monkeypat
     )
     job.add([{"k": 1, "t": number % 10, "p": point} for number, point in enumerate(points)])
     job.advance_to(5)
-    [group] = job.addresses.values()
-    assert min(len(group.state["keys"]), len(group.state["backlog"])) > 5
-    assert max(*job.shuffled, *(len(value) for cell in group.state.values() for value in cell)) < 2.1 * most
-    for cell in group.state.values():
+    [shard] = job.addresses.values()
+    assert min(len(shard.state["keys"]), len(shard.state["backlog"])) > 5
+    assert max(*job.shuffled, *(len(value) for cell in shard.state.values() for value in cell)) < 2.1 * most
+    for cell in shard.state.values():
         cell.reverse()
     job.advance_to(10)
     assert [one.estimate for one in job.results] == [300, 600]

@@ -8,13 +8,13 @@ import numpy as np
 from neardistinct.sketches.interface import Fields, open_state
 from neardistinct.sketches.primitives.times import MAX_TIME
 from neardistinct.transforms.rows.blocks import AnyLoad, Block, Folded, Load
-from neardistinct.transforms.rows.keys import Keys, is_group
+from neardistinct.transforms.rows.keys import Keys, is_shard
 from neardistinct.transforms.windows import backlog
 from neardistinct.transforms.windows.backlog import Backlog
 from neardistinct.transforms.windows.timelines import Timeline
 
 
-class GroupBacklog:
+class ShardBacklog:
     """Keeps all keys' rows in one set of columns, but for the keys whose own `Backlog` can shrink theirs.
 
     Args:
@@ -74,7 +74,7 @@ class GroupBacklog:
 
     def take(self, until: int, address: bytes) -> tuple[Block | None, dict[bytes, Backlog]]:
         """Removes the shared rows before a time. The backlogs of the other keys are to be taken from."""
-        if self._can_shrink and is_group(address):
+        if self._can_shrink and is_shard(address):
             # Rows that are many, but spread over many steps, may still be those of a small key.
             for key in [key for key, own in self._apart.items() if not own.has_shrunk]:
                 if rows := self._apart.pop(key).rows():
