@@ -21,7 +21,7 @@ class Estimate:
     """A count of distinct things.
 
     Attributes:
-        value: The estimate, which is unbiased.
+        value: The estimate. It is unbiased, except that it never exceeds the number of rows.
         lower: The lower end of the confidence interval.
         upper: The upper end of the confidence interval.
         exact: Whether every group was counted, with no sampling.
@@ -101,6 +101,8 @@ class Pool:
         members: Returns the samples for the groups at the given positions.
         warnings: Reasons to doubt the answers.
         most_missed: How many groups may have been lost to something other than sampling.
+        most_extra: How many may have been gained in such a way.
+        rows: How many rows the groups were made from. No count or bound is higher.
         chances: Each group's probability, where some had more than the threshold's.
     """
 
@@ -111,6 +113,8 @@ class Pool:
     warnings: tuple[str, ...] = ()
     most_missed: int = 0
     chances: Floats | None = None
+    most_extra: int = 0
+    rows: int = HASH_RANGE
 
     def estimate(self, confidence: float, among: Mask | None = None) -> Estimate:
         """Counts all the groups, or those of the kind that `among` picks out."""
@@ -122,8 +126,13 @@ class Pool:
         lower = upper = value = pool._count()
         if self.threshold < HASH_RANGE:
             lower, upper = pool._interval(confidence, may_be_rare=among is not None)
-        exact = self.threshold == HASH_RANGE and not self.most_missed
-        return Estimate(value, lower, upper + self.most_missed, exact, self.warnings)
+        exact = self.threshold == HASH_RANGE and not (self.most_missed or self.most_extra)
+        if (total := self._count()) > self.rows:
+            # In proportion, so that the counts of two kinds still add up to that of all.
+            value = self.rows * (value / total)
+            lower = min(lower, value)
+        lower = max(lower - self.most_extra, min(lower, 1.0))
+        return Estimate(value, lower, min(upper + self.most_missed, float(self.rows)), exact, self.warnings)
 
     def sample(self, k: int, replace: bool, seed: int) -> list[Sample]:
         chosen = self.chosen(k, replace, seed)
@@ -147,7 +156,7 @@ class Pool:
             shuffled = shuffled[ranks[shuffled] <= self.threshold]
         if not (replace and len(shuffled)):
             return shuffled[:k]
-        return shuffled[draws(k, min(round(self._count()), HASH_RANGE), len(shuffled), seed)]
+        return shuffled[draws(k, min(round(self._count()), self.rows), len(shuffled), seed)]
 
     def _count(self) -> float:
         if self.chances is None:

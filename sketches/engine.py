@@ -13,6 +13,7 @@ from neardistinct.sketches.metrics.space import Space
 from neardistinct.sketches.primitives.arrays import Array, Integers, Mask
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.sketches.records.kinds import Records, SelectedRecords
+from neardistinct.sketches.row_counts import RowCounts
 from neardistinct.sketches.settings import Settings
 
 
@@ -26,6 +27,7 @@ class Engine:
         self.space = space
         self._rows = 0
         self._now = NEVER
+        self._row_counts = RowCounts.none()
 
     @property
     def settings(self) -> Settings:
@@ -45,9 +47,11 @@ class Engine:
         """Moves a window of time on, with no rows."""
         self._now = now
 
-    def skip(self, rows: int) -> None:
-        """Counts rows that were dropped, as a window of the last rows would never show them."""
+    def skip(self, rows: int, counts: RowCounts | None = None) -> None:
+        """Counts rows that are not added. A window of time needs the `counts` of those that it holds."""
         self._rows += rows
+        if counts:
+            self._row_counts = self._row_counts.plus(counts, self.window_start(self._now), self.settings)
 
     def add(self, points: Array, records: Records | None, times: Integers | None) -> None:
         """Takes in valid points. If it raises, nothing has changed."""
@@ -63,13 +67,16 @@ class Engine:
                 records = records and SelectedRecords(records, order)
             now = max(now, int(times[-1]))
         self._add(points, records, times, now)
-        self._rows, self._now = self._rows + len(points), now
+        self._now = now
+        counts = RowCounts.of(times, self.settings) if self.settings.timed and times is not None else None
+        self.skip(len(points), counts)
 
     def merge(self, other: Self) -> None:
         """Takes in another engine with matching settings, which is left as it was."""
         if other.rows:
             self._merge(other)
-        self._rows, self._now = self._rows + other.rows, max(self._now, other.now)
+        self._now = max(self._now, other.now)
+        self.skip(other.rows, other._row_counts)
 
     def forget_shorter_windows(self, end: int) -> None:
         """Gives up what only windows that start among these rows, before `end`, could use."""
@@ -92,7 +99,10 @@ class Engine:
 
     def pool(self, span: int | None = None) -> Pool:
         """Returns the accepted groups of the window, or of a shorter one."""
-        return self._pool(self.window_start(self._now, span))
+        start = self.window_start(self._now, span)
+        most_rows = span or self.settings.span or self._rows
+        rows = self._row_counts.after(start) if self.settings.timed else min(self._rows, most_rows)
+        return dataclasses.replace(self._pool(start), rows=rows)
 
     def accepted_rows(self) -> tuple[Array, Array]:
         """With no window, a point that stands for each of the pool's groups, and the group's kept record."""
@@ -108,11 +118,15 @@ class Engine:
         return envelope.seal(envelope.SKETCH_MAGIC, {"settings": settings} | self.to_fields())
 
     def to_fields(self) -> dict[str, Any]:
-        return {"rows": self._rows, "now": self._now}
+        counts = self._row_counts
+        inside = vars(counts[counts.times > self.window_start(self._now)]) if self.settings.timed else None
+        return {"rows": self._rows, "now": self._now, "row_counts": inside}
 
     def restore(self, fields: Fields) -> None:
         self._rows = fields.integer("rows", 0, 0 if type(self) is Engine else MAX_TIME)
         self._now = fields.integer("now", NEVER, MAX_TIME)
+        if self.settings.timed:
+            self._row_counts = RowCounts.from_fields(fields.section("row_counts"), self._rows)
 
     def _pool(self, start: int) -> Pool:
         """Returns the accepted groups among those with a row after `start`."""

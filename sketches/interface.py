@@ -3,7 +3,7 @@
 from neardistinct.sketches.answers import Estimate, Pool, Sample
 from neardistinct.sketches.engine import Engine
 from neardistinct.sketches.format import record_codec
-from neardistinct.sketches.format.envelope import Fields, damaged, open_state, seal_state
+from neardistinct.sketches.format.envelope import SKETCH_MAGIC, Fields, damaged, open_state, seal_state
 from neardistinct.sketches.format.hashing import Purpose, hash_blobs, random_hashes
 from neardistinct.sketches.grid.small_kernel import Visits
 from neardistinct.sketches.grid.small_sketches import SmallGroups, SmallSketches
@@ -11,11 +11,13 @@ from neardistinct.sketches.methods import merged, new_engine, new_space, open_en
 from neardistinct.sketches.metrics.space import Space
 from neardistinct.sketches.records.kinds import EncodedRecords, Records
 from neardistinct.sketches.records.storable import storable
+from neardistinct.sketches.row_counts import RowCounts
 from neardistinct.sketches.settings import Settings
 from neardistinct.sketches.two_pass.candidates import Candidates, settings_of_part
 from neardistinct.sketches.two_pass.census import Census, Counter, Tally
 
 __all__ = [
+    "SKETCH_MAGIC",
     "Candidates",
     "Census",
     "Counter",
@@ -26,6 +28,7 @@ __all__ = [
     "Pool",
     "Purpose",
     "Records",
+    "RowCounts",
     "Sample",
     "Settings",
     "SmallGroups",

@@ -17,6 +17,7 @@ from neardistinct.sketches.grid.small_sketches import SmallSketches
 from neardistinct.sketches.last_seen.sampler import LastSeen
 from neardistinct.sketches.metrics.euclidean import EuclideanSpace
 from neardistinct.sketches.metrics.space import Space
+from neardistinct.sketches.older_formats import upgraded
 from neardistinct.sketches.primitives.times import MAX_TIME
 from neardistinct.sketches.settings import Settings
 from neardistinct.sketches.traits import MethodName, MetricName, Representative
@@ -96,6 +97,7 @@ def open_engine(data: bytes, metric: Callable[[Any, Any], Any] | None = None) ->
         timed=saved.get("timed", bool),
         scale=saved.optional("scale", list),
         shingle=saved.optional("shingle", str),
+        step=saved.integer("step", 1, MAX_TIME) if saved.has("step") else None,
     )
     if name == "custom":
         if not callable(metric):
@@ -107,5 +109,5 @@ def open_engine(data: bytes, metric: Callable[[Any, Any], Any] | None = None) ->
         engine = new_engine(settings.checked())
     except (TypeError, ValueError) as error:
         raise envelope.damaged(f"the settings are invalid ({error})") from error
-    engine.restore(fields)
+    engine.restore(upgraded(fields, engine))
     return engine

@@ -27,7 +27,8 @@ class Settings:
     """The options of `DistinctSketch`, and the window of `SlidingSketch`.
 
     `method` stays "auto", and `representative` None, until `dim` is known and settles them.
-    `span` is the sliding window's length in rows or, if `timed`, in microseconds.
+    `span` is the sliding window's length in rows or, if `timed`, in microseconds. Where it is known that
+    windows will start only at the multiples of some time, `step` is that time.
     """
 
     alpha: float
@@ -42,6 +43,7 @@ class Settings:
     timed: bool = False
     scale: Sequence[float] | Floats | None = None
     shingle: str | None = None
+    step: int | None = None
 
     def checked(self) -> Self:
         """Returns these settings with all settled that can be, or raises for a bad one."""
@@ -92,9 +94,9 @@ class Settings:
         return "grid" if self.dim <= self.traits.auto_grid_dims else "last-seen"
 
     def difference(self, other: Self) -> str | None:
-        """Names the first setting that differs, capacity aside, with both its values."""
+        """Names the first setting that differs, capacity and step aside, with both its values."""
         for name, ours in vars(self).items():
-            if ours != (theirs := getattr(other, name)) and name != "capacity":
+            if ours != (theirs := getattr(other, name)) and name not in ("capacity", "step"):
                 return f"{name}: {ours!r} and {theirs!r}"
         return None
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from neardistinct.sketches.primitives.arrays import Array, Integers
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SKETCH_MAGIC = b"NDSK"
 _STATE_MAGIC = b"NDST"
 
@@ -89,6 +89,13 @@ class Fields:
 
     def has(self, name: str) -> bool:
         return self._values.get(name) is not None
+
+    def updated(self, values: Mapping[str, Any]) -> "Fields":
+        """A copy with these fields too, as if they had been saved with the others."""
+        return Fields(self._values | msgpack.unpackb(msgpack.packb(values, default=_array_to_list)))
+
+    def sealed(self) -> bytes:
+        return seal_state(self._values)
 
     def get(self, name: str, kind: type[_T]) -> _T:
         value = self._values.get(name)

@@ -111,14 +111,6 @@ class Chains:
         return cls(_Lines(origins, **columns), Horizons.from_fields(fields))
 
 
-def nearness(space: Space, left: Array, right: Array) -> Mask:
-    """The matrix of which points, kept apart, are within alpha of which."""
-    is_near = np.zeros((len(left), len(right)), np.bool_)
-    if is_near.size:
-        is_near[space.index(space.together(left)).near(space.together(right))] = True
-    return is_near
-
-
 def _follow(lines: _Lines, heirs: Integers, anchors: Array, space: Space) -> None:
     """Moves each line on, until it comes to a group that has no heir or is not within alpha of its origin."""
     heirs = np.append(heirs, -1)
@@ -131,9 +123,8 @@ def _follow(lines: _Lines, heirs: Integers, anchors: Array, space: Space) -> Non
         hops.append(heirs[hops[-1]])
     paths, rows = np.stack(hops, axis=1), np.arange(len(moving))
     visited = np.unique(paths[paths >= 0])
-    is_near = nearness(space, lines.origins[moving], anchors[visited])[
-        rows[:, None], visited.searchsorted(paths)
-    ]
+    is_near = space.nearness(space.together(lines.origins[moving]), space.together(anchors[visited]))
+    is_near = is_near[rows[:, None], visited.searchsorted(paths)]
     stayed = (is_near & (paths >= 0)).argmin(axis=1)
     has_left = paths[rows, stayed] >= 0
     lines.heirs[moving] = np.where(has_left, -1, paths[rows, stayed - 1])

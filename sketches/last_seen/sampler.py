@@ -17,7 +17,7 @@ from neardistinct.sketches.engine import Engine
 from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import HASH_RANGE, Purpose, random_hashes
 from neardistinct.sketches.horizons import Horizons
-from neardistinct.sketches.last_seen.chains import Chains, nearness
+from neardistinct.sketches.last_seen.chains import Chains
 from neardistinct.sketches.last_seen.stored import StoredGroups
 from neardistinct.sketches.last_seen.walk import Walk, lowered_threshold, walk
 from neardistinct.sketches.metrics.space import Space
@@ -30,6 +30,10 @@ CHAIN_WARNING = (
     "the count may be over 5% low: rows form chains (A is within alpha of B, and B of C, but A not of C) "
     "whose links come far apart in the input. Raise the capacity, bring like rows together by a key or a "
     "sort, or check alpha with `neardistinct calibrate`."
+)
+UNRESOLVED_WARNING = (
+    "some coordinates are too large for float64 to resolve alpha, so different points may have been rounded "
+    "to one. Subtract an origin from the points before they are read, or raise alpha."
 )
 
 # On real data the estimate runs about a third above the loss, so this stands for 5%.
@@ -44,6 +48,7 @@ class _State:
     Attributes:
         recent_from: The recent groups are those whose last row has at least this number.
         chained_at: The last time at which format 1, which had no recent groups, saw a chain.
+        unresolved_at: The last time of a row whose coordinates may have been rounded by too much.
     """
 
     groups: StoredGroups
@@ -52,6 +57,7 @@ class _State:
     threshold: int = HASH_RANGE
     recent_from: int = 0
     chained_at: int = NEVER
+    unresolved_at: int = NEVER
 
     @property
     def is_recent(self) -> Mask:
@@ -84,8 +90,9 @@ class LastSeen(Engine):
         warnings = self.space.doubts(groups.anchors[is_live], groups.sizes[is_live])
         # Only a sketch from format 1 has chains with no sampling. Until it takes rows it answers as it did.
         is_short = has_chains and threshold == HASH_RANGE and not self.settings.span and state.is_recent.any()
-        priorities, most_missed = groups.priorities[accepted], self.rows - len(accepted) if is_short else 0
-        warnings += (CHAIN_WARNING,) * has_chains
+        is_unresolved = state.unresolved_at > start
+        priorities, most_missed = groups.priorities[accepted], self.rows if is_short or is_unresolved else 0
+        warnings += (CHAIN_WARNING,) * has_chains + (UNRESOLVED_WARNING,) * is_unresolved
         return Pool(threshold, priorities, priorities, members, warnings, most_missed)
 
     def accepted_rows(self) -> tuple[Array, Array]:
@@ -106,36 +113,28 @@ class LastSeen(Engine):
         return (
             super().to_fields()
             | state.groups.to_fields(self.space)
-            | {name: getattr(state, name) for name in ("threshold", "recent_from", "chained_at")}
+            | {
+                name: getattr(state, name)
+                for name in ("threshold", "recent_from", "chained_at", "unresolved_at")
+            }
             | {"horizons": state.horizons.times, "chains": state.chains.to_fields(self.space)}
         )
 
     def restore(self, fields: Fields) -> None:
         super().restore(fields)
         groups, capacity = StoredGroups.from_fields(fields, self.space, self.rows), self.settings.capacity
-        threshold = fields.integer("threshold", 1, HASH_RANGE)
-        self._state = _State(groups, Chains.none(), Horizons.from_fields(fields), threshold, self.rows)
-        if fields.has("chains"):
-            self._state = replace(
-                self._state,
-                chains=Chains.from_fields(fields.section("chains"), self.space, len(groups)),
-                recent_from=fields.integer("recent_from", 0, self.rows),
-                chained_at=fields.integer("chained_at", NEVER, MAX_TIME),
-            )
-        else:
-            self._state = replace(self._state, chained_at=self._last_chain_of_format_1(fields))
+        self._state = _State(
+            groups,
+            Chains.from_fields(fields.section("chains"), self.space, len(groups)),
+            Horizons.from_fields(fields),
+            fields.integer("threshold", 1, HASH_RANGE),
+            fields.integer("recent_from", 0, self.rows),
+            fields.integer("chained_at", NEVER, MAX_TIME),
+            fields.integer("unresolved_at", NEVER, MAX_TIME),
+        )
         accepted = self._accept(self.window_start(self.now))[0]
         if len(groups) > self.rows or max(len(accepted), self._state.is_recent.sum()) > capacity:
             raise damaged("it holds more groups than it has seen rows, or has room for")
-
-    def _last_chain_of_format_1(self, fields: Fields) -> int:
-        """It noted when a row was near two stored ones, and traced some groups from their first points."""
-        groups, space = self._state.groups, self.space
-        traced = fields.integers("traced", 0, len(groups) - 1)
-        origins = space.apart(space.from_field(fields, "origins", len(traced)))
-        drifted = traced[~nearness(space, origins, groups.anchors[traced]).diagonal()]
-        times = groups.times[np.intersect1d(drifted, self._accept(self.window_start(self.now))[0])]
-        return int(times.max(initial=fields.integer("bridged_at", NEVER, MAX_TIME)))
 
     def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
         if times is None or self.settings.span is None:
@@ -146,6 +145,8 @@ class LastSeen(Engine):
                 "method needs rows in order. Sort them, or use SlidingDistinct with a max_delay."
             )
         state, start = self._state, 0
+        if len(unresolved := self.space.unresolved_rows(points)):
+            state = replace(state, unresolved_at=int(times[unresolved[-1]]))
         # In a chunk far longer than the capacity, one thing begins many groups.
         longest = min(_LONGEST_CHUNK, 16 * self.settings.capacity)
         index, self._index = self._index or self.space.index(self.space.together(state.groups.anchors)), None
@@ -186,7 +187,9 @@ class LastSeen(Engine):
                 groups.times[is_kept], groups.priorities[is_kept], settings.capacity
             )
         chains = state.chains.after(groups, walked.heirs, self.space, start)
-        state = _State(groups, chains, horizons, threshold, recent_from, state.chained_at)
+        state = _State(
+            groups, chains, horizons, threshold, recent_from, state.chained_at, state.unresolved_at
+        )
         is_sampled = (groups.priorities < threshold) & horizons.remembers(
             groups.times, groups.priorities, start
         )

@@ -48,21 +48,16 @@ class StoredGroups(Columns):
 
     @classmethod
     def from_fields(cls, fields: Fields, space: Space, rows: int) -> Self:
-        """Format 1 has only each group's last row, which becomes its anchor."""
-        points = space.apart(space.from_field(fields, "anchors" if fields.has("anchors") else "points"))
-        count = len(points)
-        groups = cls(
-            points.copy(),
+        anchors = space.apart(space.from_field(fields, "anchors"))
+        count, points = len(anchors), anchors.copy()
+        moved = fields.integers("moved", 0, count - 1)
+        points[moved] = space.apart(space.from_field(fields, "points", len(moved)))
+        return cls(
+            anchors,
             points,
             records_from_field(fields, count),
             fields.integers("priorities", 0, HASH_RANGE - 1, count),
             fields.integers("times", -MAX_TIME, MAX_TIME, count),
-            np.arange(count),
-            np.zeros(count, np.int64),
+            fields.integers("last_rows", 0, rows - 1, count),
+            fields.integers("sizes", 0, rows, count),
         )
-        if fields.has("anchors"):
-            moved = fields.integers("moved", 0, count - 1)
-            groups.points[moved] = space.apart(space.from_field(fields, "points", len(moved)))
-            groups.last_rows[:] = fields.integers("last_rows", 0, rows - 1, count)
-            groups.sizes[:] = fields.integers("sizes", 0, rows, count)
-        return groups

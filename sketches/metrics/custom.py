@@ -4,8 +4,8 @@ import numpy as np
 
 from neardistinct.sketches.metrics.space import PairwiseSpace, Space
 from neardistinct.sketches.metrics.texts import TextSpace
-from neardistinct.sketches.metrics.vectors import VectorSpace
-from neardistinct.sketches.primitives.arrays import Array
+from neardistinct.sketches.metrics.vectors import RESOLVED_ALPHAS, WHOLE_NUMBERS, VectorSpace, rows_too_coarse
+from neardistinct.sketches.primitives.arrays import Array, Integers
 from neardistinct.sketches.settings import Settings
 
 
@@ -33,3 +33,7 @@ class _OwnTexts(_OwnFunction, TextSpace):
 
 class _OwnVectors(_OwnFunction, VectorSpace):
     """The function gets two float64 matrices."""
+
+    def unresolved_rows(self, points: Array) -> Integers:
+        # Alpha may be in any unit, so only numbers that have lost whole digits are doubted.
+        return rows_too_coarse(points, max(self.settings.alpha, WHOLE_NUMBERS / RESOLVED_ALPHAS))

@@ -8,8 +8,14 @@ from typing import Any
 import numpy as np
 
 from neardistinct.sketches.metrics.space import Ruler
-from neardistinct.sketches.metrics.vectors import MAX_MAGNITUDE, VectorSpace, faults_beyond
-from neardistinct.sketches.primitives.arrays import Array, Floats
+from neardistinct.sketches.metrics.vectors import (
+    MAX_MAGNITUDE,
+    RESOLVED_ALPHAS,
+    VectorSpace,
+    faults_beyond,
+    rows_too_coarse,
+)
+from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
 from neardistinct.sketches.primitives.compiled import kernel
 from neardistinct.sketches.primitives.distances import squared_distance, squared_lengths
 from neardistinct.sketches.search.balls import MOST_AXES, Balls
@@ -17,8 +23,6 @@ from neardistinct.sketches.search.index import Index, Pairs
 from neardistinct.sketches.search.vector_index import VectorIndex
 from neardistinct.sketches.settings import Settings
 
-# Out to this many alphas, float64 places a point to better than a hundredth of alpha.
-_MAX_GRID_EXTENT = 2.0**44
 # A matrix product cannot resolve a squared distance under this share of the points' squared lengths.
 _CANCELLATION = 1e-9
 # A coordinate swamps the others if it varies this many times as much as a quarter of them do.
@@ -33,7 +37,7 @@ class EuclideanSpace(VectorSpace):
         self.width, self.radius = self.dim, settings.alpha
         self._scale = None if settings.scale is None else np.array(settings.scale)
         if settings.method == "grid":
-            self.largest_coordinate = settings.alpha * _MAX_GRID_EXTENT
+            self.largest_coordinate = settings.alpha * RESOLVED_ALPHAS
 
     @property
     def squared_radius(self) -> float:
@@ -67,6 +71,18 @@ class EuclideanSpace(VectorSpace):
         index = VectorIndex(np.asarray, self.width, self.squared_radius)
         index.add(features)
         return index.near
+
+    def chained_sets(self, points: Array, sets: Integers) -> Integers:
+        if self.width > MOST_AXES:
+            return super().chained_sets(points, sets)
+        features = np.require(self.features(points), np.float64, ["C", "W"])
+        return np.unique(sets[_ends_a_chain(features, sets, self.squared_radius)])
+
+    def unresolved_rows(self, points: Array) -> Integers:
+        if self.settings.traits.is_geographic or not self.settings.traits.takes_scale:
+            # Places and directions lie on the unit sphere, where any alpha that is allowed is resolved.
+            return super().unresolved_rows(points)
+        return rows_too_coarse(points, self.radius if self._scale is None else self.radius * self._scale)
 
     def advice(self, sample: Array) -> dict[str, Any]:
         traits = self.settings.traits
@@ -111,6 +127,20 @@ class _SquaredRuler(Ruler):
 
     def distance_of(self, reading: float) -> float:
         return self._space.distance_of(reading)
+
+
+@kernel
+def _ends_a_chain(features: Floats, sets: Integers, squared_radius: float) -> Mask:
+    """Marks each row that is not near exactly those earlier rows of its set that form one group."""
+    groups, is_marked, first = np.arange(len(sets)), np.zeros(len(sets), np.bool_), 0
+    for row in range(len(sets)):
+        first = first if sets[row] == sets[first] else row
+        for other in range(first, row):
+            is_near = squared_distance(features, row, features, other) <= squared_radius
+            if is_near and groups[row] == row and groups[other] == other:
+                groups[row] = other
+            is_marked[row] |= is_near != (groups[row] == groups[other])
+    return is_marked
 
 
 @kernel

@@ -10,13 +10,14 @@ import numpy as np
 from neardistinct.sketches.format import record_codec
 from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import hash_blobs
-from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, objects
+from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask, objects
 from neardistinct.sketches.primitives.tables import as_values
 from neardistinct.sketches.search.index import Index, Pairs, PlainIndex
 from neardistinct.sketches.settings import Settings
 
 # A metric written with broadcasting makes an array of this many numbers.
 _MAX_VALUES_PER_CALL = 1 << 22
+_ROWS_COMPARED_AT_ONCE = 256
 
 
 class Ruler(ABC):
@@ -66,6 +67,31 @@ class Space(ABC):
     def finder(self, points: Array) -> Callable[[Array], Pairs]:
         """A search that pairs these points with those of a batch that are within alpha."""
         return self.index(points).near
+
+    def nearness(self, left: Array, right: Array) -> Mask:
+        """The matrix of which points are within alpha of which."""
+        is_near = np.zeros((len(left), len(right)), np.bool_)
+        if is_near.size:
+            is_near[self.index(left).near(right)] = True
+        return is_near
+
+    def chained_sets(self, points: Array, sets: Integers) -> Integers:
+        """Which sets of rows hold a chain: A within alpha of B, and B of C, but A not of C.
+
+        Only where rows form a chain does their order decide how they are grouped. All of a set's pairs are
+        measured, so it should be small. `sets` has each row's set, in ascending order.
+        """
+        is_chained, starts = np.zeros(len(sets), np.bool_), sets.searchsorted(sets)
+        cuts = np.flatnonzero(np.diff(starts // _ROWS_COMPARED_AT_ONCE)) + 1
+        for rows in np.split(np.arange(len(sets)), cuts):
+            is_near = self.nearness(points[rows], points[rows]) & np.equal.outer(sets[rows], sets[rows])
+            firsts = (is_near | np.eye(len(rows), dtype=np.bool_)).argmax(axis=1)
+            is_chained[rows] = np.tril(is_near != np.equal.outer(firsts, firsts), -1).any(axis=1)
+        return np.unique(sets[is_chained])
+
+    def unresolved_rows(self, points: Array) -> Integers:
+        """The rows whose coordinates are so large that rounding them may have changed their groups."""
+        return np.empty(0, np.int64)
 
     def doubts(self, anchors: Array, sizes: Integers) -> tuple[str, ...]:
         """Warns if the settings do not suit groups with these anchors, kept apart, and so many rows."""

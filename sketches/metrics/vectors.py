@@ -12,6 +12,10 @@ from neardistinct.sketches.primitives.compiled import kernel
 from neardistinct.sketches.settings import Settings
 
 MAX_MAGNITUDE = 1e150
+# Out to this many alphas, float64 places a point to better than a hundredth of alpha.
+RESOLVED_ALPHAS = 2.0**44
+# Under this, float64 holds every whole number.
+WHOLE_NUMBERS = 2.0**53
 
 
 class VectorSpace(Space):
@@ -62,6 +66,16 @@ class VectorSpace(Space):
 
     def _read(self, fields: Fields, name: str, length: int | None) -> Array:
         return fields.vectors(name, self.dim, length)
+
+
+def rows_too_coarse(points: Floats, alphas: Floats | float) -> Integers:
+    """The rows that float64 may have moved by a noticeable part of alpha, which is given for each axis."""
+    if not _count_beyond(points.reshape(-1), float(np.min(alphas)) * RESOLVED_ALPHAS):
+        return np.empty(0, np.int64)
+    sizes = np.abs(points, dtype=np.float64)
+    # Whole numbers, such as times in microseconds, lose nothing until they outgrow float64's digits.
+    is_whole = (sizes < WHOLE_NUMBERS) & (sizes % 1 == 0) & (np.spacing(sizes) <= alphas)
+    return np.flatnonzero(((sizes > alphas * RESOLVED_ALPHAS) & ~is_whole).any(axis=1))
 
 
 def faults_beyond(points: Floats, limit: float, too_large: str) -> dict[int, str]:

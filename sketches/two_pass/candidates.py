@@ -57,7 +57,8 @@ class Candidates:
         if len(kept) > room:
             threshold = max(1, int(members.cells[kept[room]]))
         warnings = sorted({warning for part in parts for warning in part.warnings})
-        return cls(members[kept[:room]], threshold, tuple(warnings), 0, is_pooled=True)
+        most_missed = sum(part.most_missed for part in parts)
+        return cls(members[kept[:room]], threshold, tuple(warnings), most_missed, is_pooled=True)
 
 
 def settings_of_part(settings: Settings, number: int) -> Settings:

@@ -23,29 +23,34 @@ from neardistinct.sketches.two_pass.candidates import Candidates, spread_out
 _ROWS_AT_ONCE = 2048
 # A group counts as certain to be found if it is missed less often than this.
 _CERTAINLY = 1e-6
-_LEFT_OUT = (
-    "rows form chains that run through several parts, so the count may be low, as the interval shows. "
+_CHAINS_WARNING = (
+    "rows form chains (A is within alpha of B, and B of C, but A not of C), so their order decides the "
+    "count, and parts take them in another order. One part may give another count, most likely a higher one. "
     "Use fewer parts, or check alpha with `neardistinct calibrate`."
 )
 
 
 @dataclass
 class Tally:
-    """For each point of a `Census`, the rows within alpha, and the parts that hold any.
+    """What a second pass has counted for each point of a `Census`.
 
     Attributes:
+        sizes: The rows of its group. A row within alpha of several points belongs to the first of them.
+        parts: The parts that hold a row within alpha of it.
+        contested: The rows that are within alpha of both it and another candidate.
         rows: All that were read.
         covered: Those that are within alpha of a candidate.
     """
 
     sizes: Integers
     parts: Integers
+    contested: Integers
     rows: int = 0
     covered: int = 0
 
     @classmethod
     def blank(cls, points: int) -> Self:
-        return cls(np.zeros(points, np.int64), np.zeros(points, np.int64))
+        return cls(*np.zeros((3, points), np.int64))
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(ours + getattr(other, name) for name, ours in vars(self).items()))
@@ -58,6 +63,7 @@ class Census:
     Attributes:
         drawn: How many rows were drawn to find large groups that are not candidates.
         tally: Of the whole input, once it has been counted.
+        has_chain: Whether some rows of the input were seen to form a chain.
     """
 
     candidates: Candidates
@@ -65,6 +71,7 @@ class Census:
     records: Array
     drawn: int = 0
     tally: Tally | None = None
+    has_chain: bool = False
 
     @classmethod
     def of(cls, candidates: Candidates) -> Self:
@@ -94,15 +101,23 @@ class Census:
             lambda chosen: self.samples(chosen, space),
             candidates.warnings,
             candidates.most_missed,
+            rows=tally.rows,
         )
         if not candidates.is_pooled:
             return pool
+        # In another order, each group on a chain could join its neighbour or come apart.
+        in_doubt, left_out = max(int(np.count_nonzero(tally.contested)), int(self.has_chain)), 0
         if rate < 1:
             chances = -np.expm1(math.log1p(-rate) * tally.parts[: self.groups].clip(min=1))
-            return replace(pool, chances=chances.clip(min=rate))
-        # With none left out, the groups are those of a greedy pass in some order.
-        left_out = tally.rows - tally.covered
-        return replace(pool, most_missed=left_out, warnings=pool.warnings + (_LEFT_OUT,) * bool(left_out))
+            pool = replace(pool, chances=chances.clip(min=rate))
+        else:
+            left_out = tally.rows - tally.covered
+        return replace(
+            pool,
+            most_missed=pool.most_missed + in_doubt + left_out,
+            most_extra=in_doubt,
+            warnings=pool.warnings + (_CHAINS_WARNING,) * bool(in_doubt or left_out),
+        )
 
     def samples(self, chosen: Integers, space: Space) -> list[Sample]:
         points, records = map(space.show, self.points[chosen]), map(decoded, self.records[chosen])
@@ -145,11 +160,27 @@ class Counter:
         """Adds rows to the tally of one part. Yields the census's points with the rows within alpha."""
         tally.rows += len(points)
         for start in range(0, len(points) if len(self._points) else 0, _ROWS_AT_ONCE):
-            pairs = self._find(points[start : start + _ROWS_AT_ONCE])
-            tally.sizes += np.bincount(pairs.left, minlength=len(tally.sizes))
+            some = points[start : start + _ROWS_AT_ONCE]
+            pairs = self._find(some)
+            tally.sizes += np.bincount(self._owners(some, pairs), minlength=len(tally.sizes))
             tally.parts[pairs.left] = 1
-            tally.covered += int(np.count_nonzero(np.bincount(pairs.right[pairs.left < self._groups])))
+            of_candidates = pairs.where(pairs.left < self._groups)
+            candidates_near = np.bincount(of_candidates.right)
+            np.add.at(tally.contested, of_candidates.left[candidates_near[of_candidates.right] > 1], 1)
+            tally.covered += int(np.count_nonzero(candidates_near))
             yield Pairs(pairs.left, start + pairs.right)
+
+    def _owners(self, points: Array, pairs: Pairs) -> Integers:
+        """For each row that is in a pair, the one point of the census whose group it belongs to."""
+        points_near = np.bincount(pairs.right)
+        if points_near.max(initial=0) <= 1:
+            return pairs.left
+        # As in a greedy pass, it is the first. But no group may lose the very row that stands for it.
+        owners = np.full(len(points_near), len(self._points))
+        np.minimum.at(owners, pairs.right, pairs.left)
+        copies = self.copies(points, pairs.where(points_near[pairs.right] > 1))
+        owners[copies.right] = copies.left
+        return owners[points_near > 0]
 
     def copies(self, points: Array, pairs: Pairs) -> Pairs:
         """Those of the pairs whose row has the very point of the census."""

@@ -1,0 +1,62 @@
+"""Turns the fields of a sketch that an earlier release saved into those that this one would have saved."""
+
+import numpy as np
+
+from neardistinct.sketches.engine import Engine
+from neardistinct.sketches.format.envelope import Fields
+from neardistinct.sketches.format.hashing import HASH_RANGE
+from neardistinct.sketches.horizons import Horizons
+from neardistinct.sketches.last_seen.chains import Chains
+from neardistinct.sketches.last_seen.sampler import LastSeen
+from neardistinct.sketches.primitives.arrays import Array
+from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
+from neardistinct.sketches.row_counts import RowCounts
+
+
+def upgraded(fields: Fields, engine: Engine) -> Fields:
+    """`engine` is new, and has the saved settings. Fields of the present format come back as they are."""
+    if engine.settings.timed and not fields.has("row_counts"):
+        # Up to format 2, all that is known is that no row came after the window's end.
+        rows, now = fields.integer("rows", 0, MAX_TIME), fields.integer("now", NEVER, MAX_TIME)
+        fields = fields.updated({"row_counts": vars(RowCounts.at(now, rows) if rows else RowCounts.none())})
+    if isinstance(engine, LastSeen) and not fields.has("anchors"):
+        fields = _with_anchors(fields, engine)
+    if isinstance(engine, LastSeen) and not fields.has("unresolved_at"):
+        anchors = engine.space.from_field(fields, "anchors")
+        times = fields.integers("times", -MAX_TIME, MAX_TIME, len(anchors))
+        unresolved = times[engine.space.unresolved_rows(anchors)]
+        fields = fields.updated({"unresolved_at": int(unresolved.max(initial=NEVER))})
+    return fields
+
+
+def _with_anchors(fields: Fields, engine: LastSeen) -> Fields:
+    """Format 1 kept only each group's last row. That becomes the anchor of a group that is not recent."""
+    space, points = engine.space, engine.space.from_field(fields, "points")
+    return fields.updated(
+        {
+            "anchors": space.to_field(points),
+            "moved": np.empty(0, np.int64),
+            "points": space.to_field(points[:0]),
+            "last_rows": np.arange(len(points)),
+            "sizes": np.zeros(len(points), np.int64),
+            "recent_from": fields.integer("rows", 0, MAX_TIME),
+            "chains": Chains.none().to_fields(space),
+            "chained_at": _last_chain(fields, engine, points),
+        }
+    )
+
+
+def _last_chain(fields: Fields, engine: LastSeen, points: Array) -> int:
+    """Format 1 noted when a row was near two stored ones, and traced some groups from their first points."""
+    times = fields.integers("times", -MAX_TIME, MAX_TIME, len(points))
+    priorities = fields.integers("priorities", 0, HASH_RANGE - 1, len(points))
+    if engine.settings.span is None:
+        accepted = np.flatnonzero(priorities < fields.integer("threshold", 1, HASH_RANGE))
+    else:
+        start = engine.window_start(fields.integer("now", NEVER, MAX_TIME))
+        accepted = Horizons.from_fields(fields).accept(times, priorities, start, engine.settings.capacity)[0]
+    traced = fields.integers("traced", 0, len(points) - 1)
+    origins = engine.space.from_field(fields, "origins", len(traced))
+    drifted = traced[~engine.space.nearness(origins, points[traced]).diagonal()]
+    bridged_at = fields.integer("bridged_at", NEVER, MAX_TIME)
+    return int(times[np.intersect1d(drifted, accepted)].max(initial=bridged_at))
