@@ -13,6 +13,7 @@ from neardistinct.transforms.two_pass.first import FirstPassFn
 from neardistinct.transforms.two_pass.reading import Reading
 from neardistinct.transforms.two_pass.second import SecondPassFn, Sought, SumFn
 from neardistinct.transforms.two_pass.verdicts import Verdict
+from neardistinct.transforms.windows.backlog import Steps
 
 
 @dataclass
@@ -37,8 +38,9 @@ def in_parts(points, alpha, parts, others=None, **options):
     """The last-seen method's result for rows that are cut into stretches. A record has its row's number."""
     dim = {"dim": points.shape[1]} if points.ndim == 2 else {}
     plan = Plan.of(alpha, {"method": "last-seen", "parts": parts, **dim, **options}, is_keyed=False)
-    reading, stretches = Reading(plan.reader, None), _stretches(points, parts)
-    sketched = [found for part in stretches for found in FirstPassFn(plan, reading).process(part)]
+    reading, stretches = Reading(plan.reader, Steps()), _stretches(points, parts)
+    outputs = (found for part in stretches for found in FirstPassFn(plan, reading).process(part))
+    sketched = [found for found in outputs if isinstance(found, tuple)]
     (unit, _), pooled = sketched[0][0], [one.candidates for _, one in sketched]
     while len(pooled) > 1:
         pooled = [Candidates.pooled(pooled[at : at + 8], reading.space) for at in range(0, len(pooled), 8)]

@@ -5,11 +5,12 @@ from typing import Any, Unpack, cast
 import apache_beam as beam
 from apache_beam.pvalue import PCollection
 
-from neardistinct.transforms.counting import Seconds, window_size
+from neardistinct.transforms.counting import fixed_or_whole
 from neardistinct.transforms.elements import DeadLetter, Outputs
 from neardistinct.transforms.findings import OverlapResult
-from neardistinct.transforms.options import Options, Plan
+from neardistinct.transforms.options import Options, Plan, Seconds
 from neardistinct.transforms.query import boxed
+from neardistinct.transforms.routes import InputTraits, choose_route
 from neardistinct.transforms.two_pass.steps import TwoPasses
 from neardistinct.transforms.typed import WithDeadLetters
 
@@ -19,7 +20,8 @@ _Inputs = tuple[PCollection[Any], PCollection[Any]]
 class _Comparing(WithDeadLetters[_Inputs, PCollection[OverlapResult]]):
     def __init__(self, alpha: float, *, window: Seconds | None = None, **options: Unpack[Options]) -> None:
         super().__init__()
-        self._plan, self._window = Plan.of(alpha, options, self._IS_KEYED), window_size(window)
+        self._plan = Plan.of(alpha, options, self._IS_KEYED)
+        self._timeline = fixed_or_whole(self._plan, window)
 
     def display_data(self) -> dict[str, Any]:
         return self._plan.display_data()
@@ -32,7 +34,8 @@ class _Comparing(WithDeadLetters[_Inputs, PCollection[OverlapResult]]):
                 f"{self.label} reads one input twice and then the other to its end, which a stream does not "
                 "allow: compare bounded inputs, or save grid sketches and call their overlap()"
             )
-        found = tuple(inputs) | TwoPasses(self._plan, self._window, 0, not self._gives_dead_letters)
+        route = choose_route(self._plan, self._timeline, InputTraits.of(inputs[0]), has_other_input=True)
+        found = tuple(inputs) | TwoPasses(route, 0, not self._gives_dead_letters)
         if not self._gives_dead_letters:
             return cast(PCollection[OverlapResult], found.results)
         boxes = (found.rejected | "Box" >> boxed(), found.others_rejected | "BoxOthers" >> boxed())

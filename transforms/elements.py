@@ -159,11 +159,13 @@ class SourceBatch:
     Attributes:
         records: The rows as they were written: an Arrow table, or Python objects.
         points: An (n, d) float array, or an Arrow array of lists, text, bytes or integers.
-        times: Event times in microseconds. A source with no times may give any numbers that
-            rise with its rows' order. None stands for the element's own timestamp.
+        times: Event times in microseconds, which also put the rows into Beam's windows. A source with no
+            times may give any numbers that rise with its rows' order. None is the element's timestamp.
         keys: Each row's stream, for a `PerKey` transform.
         origin: The file or partition that the rows came from.
         positions: Each row's line, row number or offset there.
+        order: Numbers from 0 that rise with the rows' order over the whole input. Rows of equal time are
+            counted in this order, or else by their positions, or else as they stand in the batch.
 
     Example:
         >>> batch = SourceBatch(records=["a", "b", "c"], points=np.array([[0], [0.5], [9]]))
@@ -180,15 +182,7 @@ class SourceBatch:
     keys: pa.Array | None = None
     origin: str | None = None
     positions: npt.NDArray[np.int64] | None = None
-
-
-@dataclass(frozen=True)
-class OrderedBatch(SourceBatch):
-    """As a PCollection's element type, promises that all its batches come in one bundle, in time order.
-
-    That holds if one call of one DoFn yields them, on a runner that fuses it with the steps that follow.
-    The transforms that need rows in order then count them as they come, with no shuffle.
-    """
+    order: npt.NDArray[np.int64] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,7 +201,7 @@ class StreamBatch(SourceBatch):
 
 
 class InputPart(ABC):
-    """As a PCollection's element type: some of a bounded input, which can be read again and needs no shuffle.
+    """Some of a bounded input, which the step that counts it reads by itself, so that no row is shuffled.
 
     Attributes:
         number: Its place among the parts, from 0. With the rows, it decides the answer.

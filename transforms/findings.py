@@ -106,7 +106,8 @@ class TopResult(NamedTuple):
     """The fields of a `Result`, and two more.
 
     Attributes:
-        top: The largest groups, largest first. A size counts the rows within alpha of the record.
+        top: The largest groups, largest first. A size counts rows within alpha of the record, and no row
+            is in two groups.
         repeats: How the rows fall into groups.
 
     Example:

@@ -1,6 +1,7 @@
 """The options that all counting transforms share, checked when a transform is built."""
 
 import dataclasses
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypedDict, cast
@@ -9,9 +10,12 @@ from neardistinct.sketches.interface import Settings, new_space
 from neardistinct.sketches.primitives import geography, limits
 from neardistinct.sketches.primitives.arrays import Floats
 from neardistinct.sketches.primitives.checks import check_choice, check_integer, choose_capacity
+from neardistinct.sketches.primitives.times import as_duration
 from neardistinct.sketches.traits import METRICS, MethodName, Metric, Representative, traits_of
 from neardistinct.transforms.query import Query
 from neardistinct.transforms.rows.reader import Field, RowReader
+
+Seconds = float | datetime.timedelta
 
 _SKETCH_OPTIONS = ("metric", "method", "seed", "representative", "projection", "scale", "shingle")
 
@@ -80,8 +84,9 @@ class Plan:
 
     @classmethod
     def of(
-        cls, alpha: float, options: Options, is_keyed: bool, span: int | None = None, timed: bool = False
+        cls, alpha: float, options: Options, is_keyed: bool, span: int | None = None, step: int | None = None
     ) -> Self:
+        """`span` is a sliding window's length: in microseconds if it has a `step`, or else in rows."""
         for name in options:
             try:
                 check_choice("option", name, list(Options.__annotations__))
@@ -99,7 +104,7 @@ class Plan:
         has_units = options.get("metric") is not None or options.get("scale") is not None
         geography.check_names(coordinates, traits_of(metric).is_geographic, has_units)
         capacity = choose_capacity(options.get("capacity"), options.get("error"))
-        settings = Settings(alpha, capacity=capacity, dim=dim, span=span, timed=timed)
+        settings = Settings(alpha, capacity=capacity, dim=dim, span=span, timed=step is not None, step=step)
         shared = {name: value for name, value in options.items() if name in _SKETCH_OPTIONS}
         settings = dataclasses.replace(settings, **cast(dict[str, Any], shared)).checked()
         if settings.dim is None and settings.traits.points == "vectors":
@@ -139,8 +144,13 @@ class Plan:
         return {
             name: str(value) if isinstance(value, tuple) else value
             for name, value in shown.items()
-            if value is not None and name not in ("span", "timed")
+            if value is not None and name not in ("span", "timed", "step")
         }
+
+
+def window_length(name: str, value: Seconds) -> int:
+    """In microseconds. Runners keep time in milliseconds, so it may be no shorter than one."""
+    return as_duration(name, value, shortest=0.001)
 
 
 def _point_fields(

@@ -1,5 +1,6 @@
 """What is asked of each sketch, and the `Result` that answers it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -33,9 +34,24 @@ class Query:
     def needs_records(self) -> bool:
         return self.sample > 0 or self.keep_sketch
 
-    def answer(self, engine: Engine, start: int | None = None, end: int | None = None) -> Result:
-        """Answers for the engine's present window, whose bounds the result states. It has no key yet."""
-        return self.answer_from(engine.pool(), engine.settings, start, end, self.saved(engine))
+    def answer(
+        self,
+        engine: Engine,
+        start: int | None = None,
+        end: int | None = None,
+        warnings: tuple[str, ...] = (),
+        rows_in_doubt: int = 0,
+    ) -> Result:
+        """Answers for the engine's present window, whose bounds the result states. It has no key yet.
+
+        Args:
+            rows_in_doubt: How many of the window's rows might have been others, which widens the interval.
+        """
+        pool = engine.pool()
+        if warnings:
+            missed, warnings = pool.most_missed + rows_in_doubt, pool.warnings + warnings
+            pool = dataclasses.replace(pool, warnings=warnings, most_missed=missed, most_extra=rows_in_doubt)
+        return self.answer_from(pool, engine.settings, start, end, self.saved(engine))
 
     def saved(self, engine: Engine) -> bytes | None:
         return engine.to_bytes() if self.keep_sketch else None

@@ -8,23 +8,28 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.pvalue import PCollection
 
-from neardistinct.pipelines.commands import planning
+from neardistinct.pipelines.commands import crowding, planning
 from neardistinct.pipelines.config import Config
 from neardistinct.pipelines.files.source import FileInput, ReadFiles
 from neardistinct.pipelines.files.stretches import CutFiles
 from neardistinct.pipelines.output.tally import ReadingLog, batch_entry, rejected_entry, unread_entry
 from neardistinct.pipelines.runners import beam_options
+from neardistinct.pipelines.terminal import say
+from neardistinct.transforms.counting import route_of
+from neardistinct.transforms.routes import InputTraits, Route, RouteName
+from neardistinct.transforms.two_pass.steps import TwoPasses
 
 
 class BoundedGraph:
     """Opens the inputs and checks the settings, before any pipeline is made.
 
     Attributes:
-        config: With the columns as the input names them.
+        config: With the columns as the input names them, and the method that suits its first rows.
         inputs: The files and the log of --input, which has no files if it is a topic, and of any --against.
+        route: The steps that will count the rows.
     """
 
-    def __init__(self, config: Config, folder: str) -> None:
+    def __init__(self, config: Config, folder: str, options: PipelineOptions) -> None:
         source, self._topic, files = config.input, None, None
         log = ReadingLog(FileSystems.join(folder, "input"))
         if source.is_topic:
@@ -46,58 +51,61 @@ class BoundedGraph:
             self._dim = others.dim if others.has_rows else self._dim
         self.config = dataclasses.replace(config, input=dataclasses.replace(source, columns=columns))
         self._embedding = planning.embedding_of(source)
-        self._plan = planning.plan_of(self.config, self._embedding.dim if self._embedding else self._dim)
+        self._dim = self._embedding.dim if self._embedding else self._dim
+        self._options = options
+        self._count, self.route = self._planned()
+        if files and crowding.is_too_crowded(self.config, files, self.route.plan):
+            say(crowding.SWITCH_NOTE)
+            counting = dataclasses.replace(config.counting, method="last-seen")
+            self.config = dataclasses.replace(self.config, counting=counting)
+            self._count, self.route = self._planned()
+
+    def _planned(self) -> tuple["beam.PTransform[Any, Any]", Route]:
+        source, count = self.config.input, planning.counting_transform(self.config, self._dim, None)
+        is_local = beam_options.fuses_steps(self._options)
+        traits = InputTraits(has_parts=not source.is_topic, is_in_order=not source.time, is_local=is_local)
+        return count, route_of(count, traits, has_other_input=bool(source.against))
 
     @property
     def paths(self) -> list[str]:
         return [path for files, _ in self.inputs if files for path in files.paths]
 
     @property
-    def takes_two_passes(self) -> bool:
-        return self._plan.needs_two_passes or len(self.inputs) > 1
-
-    def needs_parts(self, options: PipelineOptions) -> bool:
+    def needs_parts(self) -> bool:
         """Whether one worker will count all the rows, and --parts would share them."""
         source, counting = self.config.input, self.config.counting
-        if self._plan.settings.can_merge or counting.parts or counting.every or counting.last_rows:
+        if self.route.plan.settings.can_merge or counting.parts or counting.every or counting.last_rows:
             return False
-        is_read_in_turn = self.takes_two_passes or (beam_options.fuses_steps(options) and not source.time)
-        return is_read_in_turn or not (source.key or counting.window)
+        return self.route.reads_parts or not (source.key or counting.window)
 
-    def results(self, pipeline: beam.Pipeline, options: PipelineOptions) -> PCollection[Any]:
-        if self.takes_two_passes:
-            rows = tuple(self._parts(pipeline, options, place) for place in range(len(self.inputs)))
-            counted = rows | "Count" >> planning.two_passes(self.config, self._plan)
+    def results(self, pipeline: beam.Pipeline) -> PCollection[Any]:
+        rows = self._parts(pipeline, 0) if self.route.reads_parts else self._batches(pipeline)
+        if self.route.takes_two_passes:
+            others = [self._parts(pipeline, place) for place in range(1, len(self.inputs))]
+            counted = (rows, *others) | "Count" >> TwoPasses(self.route)
             rejected = [counted.rejected, counted.others_rejected]
         else:
-            count = planning.counting_transform(self.config, self._dim, self._embedding)
-            counted = self._batches(pipeline, options) | "Count" >> count
+            counted = rows | "Count" >> self._count
             rejected = [counted.rejected]
         for place, (letters, (_, log)) in enumerate(zip(rejected, self.inputs, strict=False)):
             _ = letters | f"Rejected{place or ''}" >> log.rejected.write(rejected_entry)
         results: PCollection[Any] = counted.results
         return results
 
-    def _batches(self, pipeline: beam.Pipeline, options: PipelineOptions) -> Any:
+    def _batches(self, pipeline: beam.Pipeline) -> Any:
         files, log = self.inputs[0]
-        read: Any = self._topic
-        if files:
-            in_order = beam_options.fuses_steps(options) and planning.counts_in_file_order(
-                self.config, self._plan
-            )
-            read = ReadFiles(files, beam_options.is_parallel(options), in_order)
+        read: Any = ReadFiles(files, beam_options.is_parallel(self._options)) if files else self._topic
         rows = pipeline | "Read" >> read
         _ = rows.batches | "Tally" >> log.batches.write(batch_entry)
         _ = rows.rejected | "Unread" >> log.rejected.write(unread_entry)
         if files:
             _ = rows.notes | "Notes" >> log.notes.write(tuple)
-        return rows.batches
+        return rows.batches | self._embedding if self._embedding else rows.batches
 
-    def _parts(self, pipeline: beam.Pipeline, options: PipelineOptions, place: int) -> Any:
-        (files, log), embedding = self.inputs[place], self._embedding
-        if files is None:
-            batches = self._batches(pipeline, options)
-            return batches | embedding if embedding else batches
-        embed = embedding.embedder(None if place else log.folder) if embedding else None
-        parts = None if place or self._plan.settings.can_merge else self._plan.parts
+    def _parts(self, pipeline: beam.Pipeline, place: int) -> Any:
+        (files, log), embedding, route = self.inputs[place], self._embedding, self.route
+        assert files is not None
+        is_read_twice = route.reads_input_twice and not place
+        embed = embedding.embedder(log.folder if is_read_twice else None) if embedding else None
+        parts = None if place or route.name is RouteName.TWO_PASSES_MERGED else route.plan.parts
         return pipeline | ("Against" if place else "Read") >> CutFiles(files, parts, log, embed)

@@ -15,9 +15,6 @@ from neardistinct import transforms
 from neardistinct.pipelines.config import Config, Counting, Input
 from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.sketches.traits import Metric, MetricName
-from neardistinct.transforms.counting import window_size
-from neardistinct.transforms.options import Plan
-from neardistinct.transforms.two_pass.steps import TwoPasses
 
 if TYPE_CHECKING:
     from neardistinct.pipelines.embedding import EmbedText
@@ -62,30 +59,10 @@ def counting_transform(
     return count if embedding is None else embedding | count
 
 
-def plan_of(config: Config, dim: int | None) -> Plan:
-    """As a transform for the whole input or for fixed windows would make it."""
-    with as_users_mistake():
-        options = cast(transforms.Options, _options(config, dim))
-        return Plan.of(config.counting.alpha or 0, options, is_keyed=bool(config.input.key))
-
-
-def two_passes(config: Config, plan: Plan) -> TwoPasses:
-    with as_users_mistake():
-        return TwoPasses(plan, window_size(config.counting.window))
-
-
 def _options(config: Config, dim: int | None) -> dict[str, Any]:
     options = {name: getattr(config.counting, name) for name in _PASSED_ON} | {"dim": dim}
     options |= {"metric": load_metric(config.input), "keep_sketch": config.output.save_sketches is not None}
     return {name: value for name, value in options.items() if value is not None}
-
-
-def counts_in_file_order(config: Config, plan: Plan) -> bool:
-    """Whether the job needs its rows in order, and that order is the files' own."""
-    counting = config.counting
-    if config.input.time or (counting.last_rows and not counting.every):
-        return False
-    return bool(counting.last_rows) or not plan.settings.can_merge
 
 
 def load_metric(source: Input) -> Metric:

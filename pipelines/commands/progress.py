@@ -23,10 +23,8 @@ _PARTS_HINT = (
 
 
 class _Progress:
-    """`needs_parts` is whether one worker counts all the rows."""
-
-    def __init__(self, graph: BoundedGraph, needs_parts: bool) -> None:
-        self._graph, self._needs_parts = graph, needs_parts
+    def __init__(self, graph: BoundedGraph) -> None:
+        self._graph, self._needs_parts = graph, graph.needs_parts
         self._first, self._again, self._seen = Tally(), Tally(), set[str]()
         self._started = time.monotonic()
         # The time and the share of the first report that had rows: start-up says nothing of the pace.
@@ -69,8 +67,8 @@ class _Progress:
     @functools.cached_property
     def _rows_to_read(self) -> float | None:
         rows = [files.rough_rows() if files else None for files, _ in self._graph.inputs]
-        known = list(filter(None, rows))
-        return sum(known) + known[0] * self._graph.takes_two_passes if len(known) == len(rows) else None
+        known, is_read_twice = list(filter(None, rows)), self._graph.route.reads_input_twice
+        return sum(known) + known[0] * is_read_twice if len(known) == len(rows) else None
 
     def _fresh(self, spool: Spool) -> Iterator[Entry]:
         for run in set(spool.runs()) - self._seen:
@@ -85,8 +83,8 @@ def _rounded(seconds: float) -> str:
 
 
 @contextlib.contextmanager
-def reporting(graph: BoundedGraph, needs_parts: bool) -> Iterator[None]:
-    progress, is_over = _Progress(graph, needs_parts), threading.Event()
+def reporting(graph: BoundedGraph) -> Iterator[None]:
+    progress, is_over = _Progress(graph), threading.Event()
     progress.hint_if_large()
 
     def report() -> None:

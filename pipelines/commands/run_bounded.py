@@ -51,10 +51,10 @@ def run(config: Config) -> None:
     with _scratch_folder(options) as folder:
         if config.input.is_topic:
             _check_destinations(config, ())
-        graph, results = BoundedGraph(config, folder), _Results(folder)
+        graph, results = BoundedGraph(config, folder, options), _Results(folder)
         _check_destinations(config, graph.paths)
-        with reporting(graph, graph.needs_parts(options)), beam_options.running(options) as pipeline:
-            _ = graph.results(pipeline, options) | "Results" >> results.spool.write(_result_entry)
+        with reporting(graph), beam_options.running(options) as pipeline:
+            _ = graph.results(pipeline) | "Results" >> results.spool.write(_result_entry)
         if config.input.embed and (cut := beam_options.counter(pipeline.result, CUT_ROWS)):
             say(cut_warning(cut))
         _deliver(results, [log for _, log in graph.inputs], graph.config)

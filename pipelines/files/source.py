@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -28,11 +28,11 @@ from neardistinct.pipelines.parsing.batch_coder import BatchCoder
 from neardistinct.pipelines.parsing.columns import RawRecords, matches
 from neardistinct.pipelines.parsing.fields import RowParser
 from neardistinct.pipelines.parsing.inference import infer_parser
-from neardistinct.transforms.elements import DeadLetter, OrderedBatch, SourceBatch
+from neardistinct.transforms.elements import DeadLetter, SourceBatch
 from neardistinct.transforms.typed import TypedTransform
 
 SPAN_BYTES = 16 << 20
-# With no time column, a row's place in the input stands for its time: the file's number, then the row's.
+# A row's place is its file's number and then its own. It orders equal times, or stands for a missing one.
 _ROWS_PER_FILE = 1 << 40
 _FILES_MEASURED = 4
 _MOST_UNREADABLE_AT_START = 100_000
@@ -40,8 +40,7 @@ _DOCUMENTS_AT_ONCE, _DOCUMENTS_MEASURED = 512, 32
 
 Read = SourceBatch | DeadLetter | Note
 
-for _kind in (SourceBatch, OrderedBatch):
-    beam.coders.registry.register_coder(_kind, BatchCoder)
+beam.coders.registry.register_coder(SourceBatch, BatchCoder)
 
 
 @dataclass(frozen=True)
@@ -121,10 +120,10 @@ class OpenFile:
                 elif isinstance(found, DeadLetter):
                     yield found._replace(origin=self.piece.name)
                 elif self.parser:
-                    order = None if self.parser.time else np.arange(place, place + len(found.positions))
+                    order = np.arange(place, place + len(found.positions))
                     place += len(found.positions)
                     batch, rejected = self.parser.parse_records(
-                        found.records, self.piece.name, found.positions, order
+                        found.records, self.piece.name, found.positions, order, order=order
                     )
                     yield from rejected
                     if batch:
@@ -262,33 +261,28 @@ class ReadFiles(TypedTransform[PBegin, FileRows]):
 
     Args:
         split: Whether to cut large files into spans for several workers. It costs a quick pass over text.
-        in_order: Whether one worker should read all files in turn instead, as `OrderedBatch`es.
     """
 
-    def __init__(self, files: FileInput, split: bool, in_order: bool) -> None:
+    def __init__(self, files: FileInput, split: bool) -> None:
         super().__init__()
         self._files = files
         self._split = split
-        self._in_order = in_order
 
     def display_data(self) -> dict[str, Any]:
         return self._files.display_data()
 
     def expand(self, begin: PBegin) -> FileRows:
         source, pieces = self._files.source, self._files.pieces
-        if self._in_order:
-            spans = begin | beam.Impulse() | "Open" >> beam.Map(lambda _: _all_spans(pieces, source))
-        else:
-            spans = (
-                begin
-                | beam.Create(pieces, reshuffle=self._split and len(pieces) > 1)
-                | "Open" >> beam.FlatMap(_spans, source, self._split)
-                # Unlike Reshuffle's random keys, these keep one worker's order, and share evenly among more.
-                | "Spread" >> beam.GroupByKey()
-                | beam.Values()
-            )
+        spans = (
+            begin
+            | beam.Create(pieces, reshuffle=self._split and len(pieces) > 1)
+            | "Open" >> beam.FlatMap(_spans, source, self._split)
+            # Unlike Reshuffle's random keys, these keep one worker's order, and share evenly among more.
+            | "Spread" >> beam.GroupByKey()
+            | beam.Values()
+        )
         found = spans | "Parse" >> beam.FlatMap(_read_spans).with_outputs("rejected", "notes", main="batches")
-        found.batches.element_type = OrderedBatch if self._in_order else SourceBatch
+        found.batches.element_type = SourceBatch
         return FileRows(found.batches, found.rejected, found.notes)
 
 
@@ -296,10 +290,6 @@ def _spans(piece: Piece, source: Input, split: bool) -> Iterator[tuple[str, Any]
     file = OpenFile.open(piece, source)
     for span in file.reader.split(SPAN_BYTES) if split else [file.reader.whole]:
         yield f"{piece.number}:{span.start}", (file, span)
-
-
-def _all_spans(pieces: Sequence[Piece], source: Input) -> list[Any]:
-    return [span for piece in pieces for _, span in _spans(piece, source, split=False)]
 
 
 def _read_spans(spans: Any) -> Any:

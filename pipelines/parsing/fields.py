@@ -97,11 +97,13 @@ class RowParser:
         times: Integers | None = None,
         own_keys: Sequence[Any] | None = None,
         problems: cells.Problems | None = None,
+        order: Integers | None = None,
     ) -> Parsed:
         """Raises UserError if a table lacks a column. Bad values only make dead letters.
 
         Args:
             problems: The rows that are already known to be bad, whose records may be anything.
+            order: See `SourceBatch`.
         """
         problems, readable = dict(problems or {}), records
         if problems:
@@ -114,7 +116,7 @@ class RowParser:
         keys = self._keys(readable, own_keys, problems)
         if readable is records:
             records = self._legible(records)
-        batch = SourceBatch(records, points, times, keys, origin, np.asarray(positions, np.int64))
+        batch = SourceBatch(records, points, times, keys, origin, np.asarray(positions, np.int64), order)
         return _set_aside(batch, problems) if problems else Parsed(batch, [])
 
     def points(self, records: RawRecords, problems: cells.Problems) -> Any:

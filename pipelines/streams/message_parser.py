@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -20,12 +21,14 @@ from neardistinct.pipelines.streams.registry import Registry, RegistryAddress
 from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.times import NEVER
 from neardistinct.transforms.elements import DeadLetter
+from neardistinct.transforms.rows import places
 
 # How long a job that is to end waits for a server that is away.
 LONGEST_OUTAGE_SECONDS = 300
 
 _LOG = logging.getLogger(__name__)
 _ROWS_THAT_SETTLE = 1000
+_PARTITIONS_TOLD_APART = 1 << 12
 # As much as is first read of a file.
 _PREVIEW_BYTES = 4 << 20
 
@@ -87,7 +90,7 @@ class MessageParser:
             for row in np.flatnonzero(messages.times == NEVER).tolist():
                 problems.setdefault(row, "the message has no usable timestamp (name a field with --time)")
         batch, rejected = self._fields.parse_records(
-            records, messages.origin, messages.positions, messages.times, keys, problems
+            records, messages.origin, messages.positions, messages.times, keys, problems, _order(messages)
         )
         return Parsed(batch, [*messages.gaps, *rejected])
 
@@ -143,6 +146,14 @@ def _blocks(waiting: Iterable[Messages], payloads: Payloads, reasons: list[str])
             block, size = [], 0
     if block:
         yield block
+
+
+def _order(messages: Messages) -> Integers:
+    """Kafka's partitions take turns, by offset. Pub/Sub promises nothing of the order of its IDs."""
+    positions = np.asarray(messages.positions, np.int64)
+    if partition := re.search(r"\[(\d+)\]$", messages.origin):
+        return positions * _PARTITIONS_TOLD_APART + int(partition[1]) % _PARTITIONS_TOLD_APART
+    return places.guessed(positions)
 
 
 def _readable(records: list[Any], problems: Problems) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
+from neardistinct.transforms.elements import InputPart
 from neardistinct.transforms.rows.blocks import BlockCoder
 from neardistinct.transforms.rows.reader import NO_KEY
 from neardistinct.transforms.streaming.stateful import TimelineFn
@@ -66,6 +67,20 @@ def counter(name):
 
 def batch(elements, transform, runner=FN):
     return run(lambda pipeline: pipeline | beam.Create(elements) | transform, runner)
+
+
+@dataclasses.dataclass
+class _Part(InputPart):
+    batches: list
+    number: int = 0
+
+    def read(self, is_first_pass):
+        return iter(self.batches)
+
+
+def as_part(batches):
+    """After an Impulse, gives the batches as the one part of an input, as the command gives files."""
+    return beam.Map(lambda _: _Part(batches)).with_output_types(InputPart)
 
 
 def stamped(rows):

@@ -141,11 +141,6 @@ def test_fixed_windows_on_a_stream_keep_their_results(runner, method):
 @pytest.mark.parametrize(
     ("source", "count", "message"),
     [
-        (
-            stamped(ROWS) | beam.WindowInto(window.Sessions(5)),
-            NearDistinct.Globally(0.1, metric="cosine", **POINT),
-            "session.*method='grid'",
-        ),
         (events(ROWS), NearDistinct.Globally(1, **POINT), "RunningDistinct"),
         (
             stamped(ROWS) | beam.WindowInto(window.SlidingWindows(4, 2)),
@@ -153,7 +148,7 @@ def test_fixed_windows_on_a_stream_keep_their_results(runner, method):
             "before WindowInto",
         ),
     ],
-    ids=["last-seen sessions", "endless global window", "windows in windows"],
+    ids=["endless global window", "windows in windows"],
 )
 def test_what_cannot_work_is_refused_when_the_pipeline_is_built(source, count, message):
     with pytest.raises(ValueError, match=message):
@@ -230,7 +225,7 @@ def test_large_records_do_not_pile_up(columnar):
 
 
 def test_a_window_too_large_to_sort_is_counted_in_parts(monkeypatch):
-    monkeypatch.setattr("neardistinct.transforms.windows.grouping.MOST_WEIGHT_PUT_IN_ORDER", 5)
+    monkeypatch.setattr("neardistinct.transforms.windows.sorting._MOST_WEIGHT_IN_MEMORY", 5)
 
     [result] = batch(
         pa.Table.from_pylist(ROWS).to_batches(4), NearDistinct.Globally(1, method="last-seen", **POINT)

@@ -26,8 +26,10 @@ from neardistinct.sketches.interface import (
 )
 from neardistinct.sketches.primitives.arrays import Array, Integers, Mask, objects
 from neardistinct.sketches.primitives.limits import MAX_DIMENSION
+from neardistinct.sketches.primitives.tables import take
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.transforms.elements import DeadLetter
+from neardistinct.transforms.rows import places
 from neardistinct.transforms.rows.keys import Keys
 
 _INT64_RANGE = (-(1 << 63), (1 << 63) - 1)
@@ -81,6 +83,8 @@ class Block(Load):
         watermark: A time that the input's watermark had reached when the rows arrived.
         keys: None where the rows are all of one key, which is known.
         is_in_time: Whether the rows are known not to be late.
+        places: What orders rows of equal time: see `places.py`. None where no row has a place or needs one.
+        is_misplaced: Whether a row's own time lies outside the window that Beam has put it in.
     """
 
     points: Array
@@ -91,6 +95,8 @@ class Block(Load):
     watermark: int = NEVER
     keys: Keys | None = None
     is_in_time: bool = False
+    places: Integers | None = None
+    is_misplaced: bool = False
 
     def __len__(self) -> int:
         return len(self.times)
@@ -112,11 +118,17 @@ class Block(Load):
         return int(self._row_bytes().sum())
 
     def take(self, rows: Integers) -> Self:
-        records = self.records and self.records.select(rows)
-        positions = None if self.positions is None else self.positions[rows]
-        points, keys = self.points.take(rows, axis=0), self.keys and self.keys.take(rows)
         return type(self)(
-            points, self.times[rows], records, self.origin, positions, self.watermark, keys, self.is_in_time
+            self.points.take(rows, axis=0),
+            self.times[rows],
+            self.records and self.records.select(rows),
+            self.origin,
+            take(self.positions, rows),
+            self.watermark,
+            self.keys and self.keys.take(rows),
+            self.is_in_time,
+            take(self.places, rows),
+            self.is_misplaced,
         )
 
     def split(self, labels: Integers) -> Iterator[tuple[Integers, Self]]:
@@ -162,19 +174,24 @@ class Block(Load):
         return self.parted(self.keys.among(names)[self.keys.codes])
 
     def in_order(self, space: Space) -> Self:
-        return self if (self.times[1:] > self.times[:-1]).all() else self.take(self.order(space))
+        is_later = self.times[1:] > self.times[:-1]
+        if self.places is not None:
+            is_later |= (self.times[1:] == self.times[:-1]) & (self.places[1:] > self.places[:-1])
+        return self if is_later.all() else self.take(self.order(space))
 
     def order(self, space: Space, owners: Integers | None = None) -> Integers:
-        """Sorts by owner, time, and hashes of the point and the record, whatever order the rows came in."""
+        """Sorts by owner, time and place, and then by content, whatever order the rows came in."""
         columns = [self.times] if owners is None else [self.times, owners]
         order = self.times.argsort() if owners is None else np.lexsort(columns)
-        is_repeat = np.logical_and.reduce([np.diff(column[order]) == 0 for column in columns])
-        if is_repeat.any():
-            places = np.flatnonzero(np.append(is_repeat, False) | np.append(False, is_repeat))
-            tied = order[places]
-            hashes = [] if self.records is None else [self.records.fingerprints(tied)]
-            hashes.append(space.hashes(self.points[tied]))
-            order[places] = tied[np.lexsort((*hashes, *(column[tied] for column in columns)))]
+        tied = _tied(columns, order)
+        if len(tied) and self.places is not None:
+            rows, columns = order[tied], [self.places, *columns]
+            order[tied] = rows[np.lexsort([column[rows] for column in columns])]
+            tied = _tied(columns, order)
+        if len(rows := order[tied]):
+            hashes = [] if self.records is None else [self.records.fingerprints(rows)]
+            hashes.append(space.hashes(self.points[rows]))
+            order[tied] = rows[np.lexsort((*hashes, *(column[rows] for column in columns)))]
         return order
 
     @classmethod
@@ -187,8 +204,13 @@ class Block(Load):
             # State that was saved when no sample was asked for has no records.
             records = Records.joined([block.records or storable([None] * len(block), {}) for block in blocks])
         points, times = [block.points for block in blocks], [block.times for block in blocks]
-        places = [block.positions for block in blocks if block.positions is not None]
-        positions = np.concatenate(places) if len(places) == len(blocks) else None
+        known = [block.positions for block in blocks if block.positions is not None]
+        positions = np.concatenate(known) if len(known) == len(blocks) else None
+        all_places = None
+        if any(block.places is not None for block in blocks):
+            all_places = np.concatenate(
+                [np.full(len(one), places.NONE) if one.places is None else one.places for one in blocks]
+            )
         keys = blocks[0].keys and Keys.joined([block.keys for block in blocks if block.keys])
         return cls(
             np.concatenate(points),
@@ -198,11 +220,14 @@ class Block(Load):
             positions,
             blocks[0].watermark,
             keys,
+            places=all_places,
+            is_misplaced=any(block.is_misplaced for block in blocks),
         )
 
     def to_count(self, needs_records: bool) -> Self:
         """Without what only the dead letters of late rows need."""
-        return type(self)(self.points, self.times, self.records if needs_records else None, keys=self.keys)
+        records = self.records if needs_records else None
+        return replace(self, records=records, origin=None, positions=None, watermark=NEVER, is_in_time=False)
 
     def check(self, settings: Settings) -> None:
         space = new_space(settings)
@@ -233,6 +258,8 @@ class Block(Load):
             "watermark": self.watermark,
             "is_in_time": self.is_in_time,
             "keys": self.keys and self.keys.to_fields(),
+            "places": self.places,
+            "is_misplaced": self.is_misplaced,
         }
 
     @classmethod
@@ -250,6 +277,9 @@ class Block(Load):
         if fields.has("positions"):
             block.positions = fields.integers("positions", *_INT64_RANGE, len(times))
         block.is_in_time = bool(fields.optional("is_in_time", bool))
+        block.is_misplaced = bool(fields.optional("is_misplaced", bool))
+        if fields.has("places"):
+            block.places = fields.integers("places", *_INT64_RANGE, len(times))
         if fields.has("keys"):
             block.keys = Keys.from_fields(fields.section("keys"), len(times))
         return block
@@ -261,6 +291,12 @@ class Block(Load):
         if isinstance(self.records, EncodedRecords):
             return sizes + np.fromiter(map(len, self.records.blobs), np.int64, len(self))
         return sizes + self.records.row_bytes if self.records else sizes
+
+
+def _tied(columns: Sequence[Integers], order: Integers) -> Integers:
+    """Where in the order a row equals its neighbour in all the columns."""
+    is_repeat = np.logical_and.reduce([np.diff(column[order]) == 0 for column in columns])
+    return np.flatnonzero(np.append(is_repeat, False) | np.append(False, is_repeat))
 
 
 class BlockCoder(beam.coders.Coder):

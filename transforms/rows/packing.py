@@ -8,22 +8,29 @@ from typing import Any, Protocol
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import PCollection, TaggedOutput
+from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows, SlidingWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from neardistinct.sketches.primitives.arrays import Integers
-from neardistinct.transforms.elements import StreamBatch
-from neardistinct.transforms.rows import conversions
+from neardistinct.sketches.primitives.times import NEVER
+from neardistinct.transforms.elements import InputPart, SourceBatch, StreamBatch
+from neardistinct.transforms.rows import conversions, own_times
 from neardistinct.transforms.rows.blocks import Addressed, Block, Load
-from neardistinct.transforms.rows.counters import count_rows
+from neardistinct.transforms.rows.counters import LATE_ROWS, count_rows
 from neardistinct.transforms.rows.reader import CheckedRows, RowReader
 
 REJECTED = "rejected"
 LATE = "late"
+LATE_REASON = "the row is late: the watermark had passed its time by more than the maximum delay"
 
 _LOGGER = logging.getLogger(__name__)
 _GLOBAL = [GlobalWindow()]
+_MAY_BE_DROPPED = (
+    "Some rows' own windows ended before their messages arrived, so the runner may drop them as late. Give "
+    "WindowInto an allowed_lateness, or give the transform window= and max_delay= in its place."
+)
 
 
 class Gathering(Protocol):
@@ -35,19 +42,27 @@ class Gathering(Protocol):
 
 
 class PackFn(beam.DoFn):
-    """Yields (address, `Load`) pairs, and dead letters under the tag REJECTED.
+    """Yields (address, `Load`) pairs, and dead letters under the tags REJECTED and LATE.
 
     Args:
         logs_rejections: Whether to log the first bad row, as nobody may be reading the dead letters.
         gather: For input in the global window. Without it, each key's rows go on at once, under that key.
+        windowing, is_bounded: The input's.
     """
 
     def __init__(
-        self, reader: RowReader, logs_rejections: bool, gather: Callable[[], Gathering] | None
+        self,
+        reader: RowReader,
+        logs_rejections: bool,
+        gather: Callable[[], Gathering] | None,
+        windowing: Windowing,
+        is_bounded: bool,
     ) -> None:
         self._gather = gather
         self._reader = reader
-        self._logs_rejections = logs_rejections
+        self._logs_rejections, self._logs_lateness = logs_rejections, True
+        self._window_fn = None if isinstance(windowing.windowfn, GlobalWindows) else windowing.windowfn
+        self._lateness = None if is_bounded else windowing.allowed_lateness.micros
         self._rows_per_block = reader.rows_per_block
         # Saves the commonest elements a call.
         self._row_types = frozenset([dict, str] if reader.takes_pairs else [dict, str, tuple, list])
@@ -86,10 +101,52 @@ class PackFn(beam.DoFn):
             yield from self._emit(self._reader.read_rows(elements, stamps), stamps, different, codes)
 
     def _emit_batch(self, batch: Any, stamp: int, window: Any) -> Iterator[Any]:
+        if self._window_fn and own_times.brings_own_times(batch, stamp):
+            if own_times.is_first_window(window, stamp, self._window_fn):
+                yield from self._emit_by_own_times(batch, stamp, window)
+            return
         keeps_keys_apart = isinstance(batch, StreamBatch) and batch.keeps_keys_apart
         for rows in self._reader.read_batches(batch, stamp):
             stamps = np.broadcast_to(stamp, len(rows.block) + len(rows.rejected))
             yield from self._emit(rows, stamps, [window], None, keeps_keys_apart)
+
+    def _emit_by_own_times(self, batch: SourceBatch, stamp: int, window: Any) -> Iterator[Any]:
+        assert self._window_fn is not None
+        # Only a source that states its watermark shows which windows the runner has closed.
+        has_late_rows = self._lateness is not None and isinstance(batch, StreamBatch)
+        reader = replace(self._reader, needs_calendar=True, has_late_rows=has_late_rows)
+        [rows] = reader.read_batches(batch, stamp)
+        yield from self._rejected(rows, np.broadcast_to(stamp, len(batch.points)), [window], None)
+        for key, block in replace(rows.block, keys=rows.keys).by_key():
+            for windows, part in own_times.by_window(block, self._window_fn):
+                still_open = [one for one in windows if not self._has_closed(one, part.watermark, stamp)]
+                if windows and not still_open:
+                    LATE_ROWS.inc(len(part))
+                    for letter in part.dead_letters(LATE_REASON, reader.space):
+                        yield TaggedOutput(LATE, WindowedValue(letter, Timestamp(micros=stamp), (window,)))
+                first, pieces = int(part.times.min()), list(part.to_count(reader.keeps_records).parts())
+                for one in still_open:
+                    # No earlier than the batch, or a runner would take it for late.
+                    time = Timestamp(micros=max(first, min(stamp, one.max_timestamp().micros)))
+                    yield from (WindowedValue((key, piece), time, (one,)) for piece in pieces)
+
+    def _has_closed(self, window: Any, watermark: int, stamp: int) -> bool:
+        if self._lateness is None:
+            return False
+        closes_at: int = window.end.micros + self._lateness
+        if watermark == NEVER and closes_at <= stamp and self._logs_lateness:
+            self._logs_lateness = False
+            _LOGGER.warning(_MAY_BE_DROPPED)
+        return closes_at <= watermark
+
+    def _rejected(
+        self, rows: CheckedRows, stamps: Integers, windows: Sequence[Any], window_codes: Integers | None
+    ) -> Iterator[Any]:
+        count_rows(len(rows.block), len(rows.rejected))
+        for row, letter in rows.rejected.items():
+            self._log_once(letter.reason)
+            window = windows[0 if window_codes is None else window_codes[row]]
+            yield TaggedOutput(REJECTED, WindowedValue(letter, Timestamp(micros=int(stamps[row])), (window,)))
 
     def _emit(
         self,
@@ -99,11 +156,7 @@ class PackFn(beam.DoFn):
         window_codes: Integers | None,
         keeps_keys_apart: bool = False,
     ) -> Iterator[Any]:
-        count_rows(len(rows.block), len(rows.rejected))
-        for row, letter in rows.rejected.items():
-            self._log_once(letter.reason)
-            window = windows[0 if window_codes is None else window_codes[row]]
-            yield TaggedOutput(REJECTED, WindowedValue(letter, Timestamp(micros=int(stamps[row])), (window,)))
+        yield from self._rejected(rows, stamps, windows, window_codes)
         if not len(rows.block):
             return
         if self._gathering:
@@ -117,6 +170,8 @@ class PackFn(beam.DoFn):
         for numbers, block in rows.block.split(labels):
             window, key = divmod(int(labels[numbers[0]]), len(names))
             stamp = earliest if window_codes is None else Timestamp(micros=int(stamps[numbers].min()))
+            if self._reader.time is not None and own_times.lies_outside(block.times, windows[window]):
+                block = replace(block, is_misplaced=True)
             for part in block.parts():
                 yield WindowedValue((names[key], part), stamp, (windows[window],))
 
@@ -142,18 +197,29 @@ class UnstampedPackFn(PackFn):
 def packed_rows(
     elements: PCollection[Any],
     reader: RowReader,
-    is_order_free: bool,
+    needs_times: bool,
     logs_rejections: bool,
     gather: Callable[[], Gathering] | None = None,
 ) -> Any:
-    """Applies `PackFn`. Its outputs are `blocks`, REJECTED, and LATE, which stays empty."""
-    needs_no_stamps = reader.time is not None or is_order_free
+    """Applies `PackFn`. Its outputs are `blocks`, REJECTED and LATE."""
+    needs_no_stamps = reader.time is not None or not needs_times
     is_plain = elements.is_bounded and elements.windowing.is_default()
     pack_fn = UnstampedPackFn if is_plain and needs_no_stamps else PackFn
-    pack = beam.ParDo(pack_fn(reader, logs_rejections, gather)).with_output_types(tuple[bytes, Load])
+    packing = pack_fn(reader, logs_rejections, gather, elements.windowing, elements.is_bounded)
+    pack = beam.ParDo(packing).with_output_types(tuple[bytes, Load])
     packed = elements | "Pack" >> pack.with_outputs(REJECTED, LATE, main="blocks")
     packed.blocks.element_type = beam.typehints.KV[bytes, Load]
     return packed
+
+
+def read_part(part: InputPart, reader: RowReader, is_first_pass: bool) -> Iterator[Any]:
+    """Yields what `PackFn` would for the part's batches. Only a first pass counts and rejects rows."""
+    for batch in part.read(is_first_pass):
+        rows = reader.read_parsed(batch, 0)
+        if is_first_pass:
+            count_rows(len(rows.block), len(rows.rejected))
+            yield from (TaggedOutput(REJECTED, letter) for letter in rows.rejected.values())
+        yield from replace(rows.block, keys=rows.keys).by_key()
 
 
 def unwindowed(elements: PCollection[Any], label: str) -> PCollection[Any]:

@@ -27,7 +27,7 @@ from neardistinct.sketches.primitives.tables import (
 )
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.transforms.elements import DeadLetter, SourceBatch, StreamBatch
-from neardistinct.transforms.rows import conversions
+from neardistinct.transforms.rows import conversions, places
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.conversions import Column, Faults
 from neardistinct.transforms.rows.keys import Keys
@@ -116,7 +116,15 @@ class RowReader:
         reader = self
         if isinstance(parts, list) and isinstance(parts[0], list) and hasattr(batch, "columns"):
             reader = self._for_columns(list(batch.columns), {})
-        return (reader._read_batch(part, key, timestamp) for part in parts)
+        first_row, digest = 0, None
+        for part in parts:
+            rows = reader._read_batch(part, key, timestamp)
+            block, numbers = rows.block, first_row + rows.kept
+            if len(block) and not _has_own_order(part):
+                digest = digest or len(block) + sum(self.space.hashes(block.points[[0, -1]]).tolist())
+                block.places = places.in_batch(block.times, numbers, digest)
+            first_row += len(block) + len(rows.rejected)
+            yield rows
 
     def read_rows(self, elements: list[Any], timestamps: Integers) -> CheckedRows:
         faults: Faults = {}
@@ -175,6 +183,14 @@ class RowReader:
         rows.block.origin, rows.block.watermark = batch.origin, watermark
         if may_be_late and batch.positions is not None:
             rows.block.positions = batch.positions[rows.kept] if faults else batch.positions
+        # Rows whose times are their order cannot be tied.
+        if _has_own_order(batch) and (batch.order is None or batch.order is not batch.times):
+            order = (
+                places.in_origin(batch.origin, np.asarray(batch.positions))
+                if batch.order is None
+                else batch.order
+            )
+            rows.block.places = np.asarray(order[rows.kept] if faults else order, np.int64)
         for row, letter in rows.rejected.items():
             position = None if batch.positions is None else int(batch.positions[row])
             rows.rejected[row] = letter._replace(origin=batch.origin, position=position)
@@ -249,6 +265,10 @@ class RowReader:
 def _warn_of_axes(names: tuple[Any, ...]) -> None:
     """Cached, so that a worker says it once, and not for every frame."""
     geography.check_names(names, is_geographic=True, has_units=True)
+
+
+def _has_own_order(batch: Any) -> bool:
+    return isinstance(batch, SourceBatch) and not (batch.order is None and batch.positions is None)
 
 
 def _is_pair(element: Any) -> bool:

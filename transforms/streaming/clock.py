@@ -19,8 +19,9 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP
 
-from neardistinct.sketches.interface import open_state, seal_state
+from neardistinct.sketches.interface import seal_state
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
+from neardistinct.transforms import older_formats
 from neardistinct.transforms.rows.blocks import Block, Load
 from neardistinct.transforms.rows.keys import Keys
 from neardistinct.transforms.streaming.gauges import report_watermark
@@ -31,7 +32,6 @@ from neardistinct.transforms.windows.timelines import END_OF_INPUT, Timeline
 _CLOCKS = 8
 _BYTES_PER_PARCEL = 1 << 20
 _QUIET = "quiet"
-# Format 1 tagged a timer with its bare time.
 _AT = "at "
 
 _Keyed = tuple[bytes, Load]
@@ -98,9 +98,9 @@ class _Reading(NamedTuple):
 
 
 class _ClockFn(beam.DoFn):
-    """A clock has a reading once a timer has fired, in format 1, and now from its first parcel.
+    """Saves a reading with its first parcel, where format 1 saved one only when a timer fired.
 
-    So one with none is of a new job, or else of a young one that `is_restored`.
+    So a clock with no reading is of a new job, or else of a young one of format 1 that `is_restored`.
     """
 
     READING = ReadModifyWriteStateSpec("reading", beam.coders.BytesCoder())
@@ -116,8 +116,9 @@ class _ClockFn(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(TICK),
     ) -> Iterator[Any]:
         blocks, ticks = element[1]
-        if (known := _read(reading)) is None:
-            reading.write(seal_state((known := _Reading(NEVER, 1, self._is_restored))._asdict()))
+        if (saved := reading.read()) is None:
+            reading.write(saved := seal_state(_Reading(NEVER, 1, self._is_restored)._asdict()))
+        known = _opened(saved)
         watermark = known.watermark
         report_watermark(watermark)
         for tick in ticks:
@@ -136,12 +137,9 @@ class _ClockFn(beam.DoFn):
         reading: Any = beam.DoFn.StateParam(READING),
         timer: Any = beam.DoFn.TimerParam(TICK),
     ) -> None:
-        watermark, stride, keeps_keys_apart = _read(reading) or (NEVER, 1, True)
-        if self._shares and not keeps_keys_apart and tag != _QUIET and not tag.startswith(_AT):
-            raise ValueError(
-                "this checkpoint was written by neardistinct 0.1.0 before its first step had closed, so "
-                "it was taken for a new job's. Restore it again, and name it with --savepoint_path too."
-            )
+        watermark, stride, keeps_keys_apart = _opened(reading.read())
+        if self._shares and not keeps_keys_apart and older_formats.is_first_formats_tick(tag):
+            raise ValueError(older_formats.TAKEN_FOR_A_NEW_JOB)
         if timestamp.micros >= watermark:
             # While no rows come, look again at growing intervals: an even beat would outlast the input.
             growth = 2 if stride < 64 * self._step else 64
@@ -152,9 +150,7 @@ class _ClockFn(beam.DoFn):
             timer.set(timer_time(watermark + stride), dynamic_timer_tag=_QUIET)
 
 
-def _read(reading: Any) -> _Reading | None:
-    if (saved := reading.read()) is None:
-        return None
-    fields = open_state(saved)
+def _opened(saved: bytes | None) -> _Reading:
+    fields = older_formats.clock_reading(saved)
     times = fields.integer("watermark", NEVER, MAX_TIME), fields.integer("stride", 1, MAX_TIME)
-    return _Reading(*times, fields.optional("keeps_keys_apart", bool) is not False)
+    return _Reading(*times, fields.get("keeps_keys_apart", bool))

@@ -26,10 +26,11 @@ from apache_beam.transforms.userstate import (
 from neardistinct.sketches.interface import Fields, damaged, new_space, open_state, seal_state
 from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.times import MAX_TIME, MICROS, NEVER
+from neardistinct.transforms import older_formats
 from neardistinct.transforms.rows.blocks import Block, Folded
 from neardistinct.transforms.rows.counters import LATE_ROWS
 from neardistinct.transforms.rows.keys import Keys, is_shard
-from neardistinct.transforms.rows.packing import LATE
+from neardistinct.transforms.rows.packing import LATE, LATE_REASON
 from neardistinct.transforms.streaming import bags
 from neardistinct.transforms.streaming.gauges import LiveKeys
 from neardistinct.transforms.windows.backlog import RAW_ROWS, ROUGH_ROW_BYTES, changed_since_saved
@@ -37,8 +38,6 @@ from neardistinct.transforms.windows.shard import Shard
 from neardistinct.transforms.windows.shard_backlog import ShardBacklog
 from neardistinct.transforms.windows.stamps import stamped, timer_time
 from neardistinct.transforms.windows.timelines import END_OF_INPUT, Timeline
-
-LATE_REASON = "the row is late: the watermark had passed its time by more than the maximum delay"
 
 _NOT_DUE = 2 * MAX_TIME
 # The backlog is read and rewritten once rows of this weight have been added.
@@ -74,15 +73,14 @@ class _Cursor:
 
     @classmethod
     def from_fields(cls, fields: Fields) -> Self:
-        closed, due, last_step, allowance = (
-            fields.integer(field.name, NEVER, _NOT_DUE) for field in dataclasses.fields(cls)[1:5]
+        closed, due, last_step, allowance, generation = (
+            fields.integer(field.name, NEVER, _NOT_DUE) for field in dataclasses.fields(cls)[1:6]
         )
-        cursor = cls(fields.get("windows", str), closed, due, last_step, allowance, 0, {})
-        if fields.has("generation"):
-            cursor.generation, keys = fields.integer("generation", 0, MAX_TIME), fields.blobs("drained_keys")
-            cursor.drained = dict(
-                zip(keys, fields.integers("drained", NEVER, MAX_TIME, len(keys)).tolist(), strict=True)
-            )
+        keys = fields.blobs("drained_keys")
+        drained = dict(
+            zip(keys, fields.integers("drained", NEVER, MAX_TIME, len(keys)).tolist(), strict=True)
+        )
+        cursor = cls(fields.get("windows", str), closed, due, last_step, allowance, generation, drained)
         if not (cursor.closed < cursor.due <= END_OF_INPUT or cursor.due == _NOT_DUE):
             raise damaged("a step is due at a time that cannot come")
         return cursor
@@ -256,7 +254,7 @@ class TimelineFn(beam.DoFn):
         windows = self._timeline.describe()
         if (saved := state.read()) is None:
             return _Cursor(windows, NEVER, _NOT_DUE, NEVER, _ALLOWANCE, 1, {})
-        cursor = _Cursor.from_fields(open_state(saved))
+        cursor = _Cursor.from_fields(older_formats.cursor(open_state(saved)))
         if cursor.windows != windows:
             raise changed_since_saved(f"their windows: {cursor.windows!r} and {windows!r}")
         return cursor

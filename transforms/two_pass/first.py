@@ -1,8 +1,8 @@
-"""The first pass: each part's candidates, and rows drawn uniformly, which find the large groups."""
+"""The first pass: each part's candidates, and rows drawn uniformly, which find large groups and chains."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
@@ -17,13 +17,15 @@ from neardistinct.sketches.interface import (
     random_hashes,
     settings_of_part,
 )
-from neardistinct.transforms.elements import InputPart
+from neardistinct.transforms.elements import InputPart, Result
 from neardistinct.transforms.options import Plan
 from neardistinct.transforms.rows.blocks import Block
+from neardistinct.transforms.rows.own_times import MISPLACED_WARNING
 from neardistinct.transforms.two_pass.folding import FoldFn
 from neardistinct.transforms.two_pass.reading import Reading, Unit, number_of
 from neardistinct.transforms.windows.backlog import open_matching
-from neardistinct.transforms.windows.grouping import MOST_WEIGHT_PUT_IN_ORDER
+from neardistinct.transforms.windows.sorting import in_order
+from neardistinct.transforms.windows.ties import CHAIN_WARNING, MOST_ROWS_COMPARED, Ties
 
 DRAWN = "drawn"
 
@@ -38,12 +40,16 @@ class Sketched:
     sketch: bytes | None = None
 
     @classmethod
-    def of(cls, engine: Engine, plan: Plan) -> "Sketched":
-        return cls(Candidates.of(engine), plan.query.saved(engine))
+    def of(cls, engine: Engine, plan: Plan, warnings: Iterable[str]) -> "Sketched":
+        """With the warnings that the engine cannot know of."""
+        candidates = Candidates.of(engine)
+        both = tuple(dict.fromkeys([*candidates.warnings, *warnings]))
+        return cls(replace(candidates, warnings=both), plan.query.saved(engine))
 
     @classmethod
-    def opened(cls, saved: bytes, plan: Plan) -> "Sketched":
-        return cls.of(open_matching(saved, plan.settings), plan)
+    def opened(cls, result: Result, plan: Plan) -> "Sketched":
+        assert result.sketch is not None
+        return cls.of(open_matching(result.sketch, plan.settings), plan, result.warnings)
 
 
 class FirstPassFn(beam.DoFn):
@@ -62,41 +68,41 @@ class FirstPassFn(beam.DoFn):
         plan, number = self._plan, number_of(part)
         settings = settings_of_part(plan.settings, number) if plan.parts > 1 else plan.settings
         engines, lowest = defaultdict[Unit, Engine](lambda: new_engine(settings)), LowestFn(plan)
+        warnings = defaultdict[Unit, set[str]](set)
         drawn, rows = dict[Unit, Block](), defaultdict[Unit, int](int)
         for found in self._in_order(part):
             if isinstance(found, TaggedOutput):
                 yield found
                 continue
             unit, block = found
-            if plan.top:
+            if plan.top or not (plan.parts == 1 or settings.can_merge):
                 priorities = random_hashes(self._seed(part, block), Purpose.ROW, len(block), rows[unit])
                 drawn[unit] = lowest.add_input(
-                    drawn.get(unit), Block(block.points, priorities, block.records)
+                    drawn.get(unit), Block(block.points, priorities, block.records if plan.top else None)
                 )
                 rows[unit] += len(block)
             if settings.can_merge:
                 yield found
             else:
                 engines[unit].add(block.points, block.records if plan.parts == 1 else None, None)
+                warnings[unit].update(self._warnings(block))
         yield from (TaggedOutput(DRAWN, item) for item in drawn.items())
         while engines:
             unit, engine = engines.popitem()
-            yield (unit, number), Sketched.of(engine, plan)
+            yield (unit, number), Sketched.of(engine, plan, sorted(warnings.pop(unit)))
 
     def _in_order(self, part: Any) -> Iterator[Any]:
-        """Shuffled rows are sorted. One part alone is sorted in stretches, as it is with no second pass."""
         if isinstance(part, InputPart) or self._plan.settings.can_merge:
-            yield from self._reading.blocks(part, is_first_pass=True)
-            return
+            return self._reading.blocks(part, is_first_pass=True)
         (unit, _), blocks = part
-        waiting, weight = [], 0
-        for block in blocks:
-            waiting.append(block)
-            if (weight := weight + block.weight) > MOST_WEIGHT_PUT_IN_ORDER and self._plan.parts == 1:
-                yield unit, Block.joined(waiting).in_order(self._reading.space)
-                waiting, weight = [], 0
-        if waiting:
-            yield unit, Block.joined(waiting).in_order(self._reading.space)
+        return ((unit, block) for block in in_order(blocks, self._reading.space))
+
+    def _warnings(self, block: Block) -> Iterator[str]:
+        """Those that a single pass would give. Several parts warn of any chain in their own words."""
+        if self._plan.parts == 1 and Ties.among(block, self._reading.space).chained.any():
+            yield CHAIN_WARNING
+        if block.is_misplaced:
+            yield MISPLACED_WARNING
 
     def _seed(self, part: Any, block: Block) -> int:
         number = number_of(part)
@@ -111,7 +117,8 @@ class LowestFn(FoldFn):
     """Keeps the rows of the lowest priorities, which stand in their blocks as times."""
 
     def __init__(self, plan: Plan) -> None:
-        self._most = max(_FEWEST_DRAWN, plan.settings.capacity, _DRAWN_A_TOP_GROUP * plan.top)
+        for_top = max(_FEWEST_DRAWN, plan.settings.capacity, _DRAWN_A_TOP_GROUP * plan.top)
+        self._most = for_top if plan.top else MOST_ROWS_COMPARED
 
     def add_input(self, kept: Block | None, block: Block) -> Block:
         if kept and len(kept) == self._most:

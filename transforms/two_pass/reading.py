@@ -9,15 +9,13 @@ import numpy as np
 from apache_beam.pvalue import TaggedOutput
 
 from neardistinct.sketches.interface import Space
-from neardistinct.sketches.primitives.times import NEVER
 from neardistinct.transforms.elements import InputPart
 from neardistinct.transforms.rows.blocks import Block, Load
-from neardistinct.transforms.rows.counters import count_rows
-from neardistinct.transforms.rows.packing import REJECTED
+from neardistinct.transforms.rows.packing import read_part
 from neardistinct.transforms.rows.reader import RowReader
 from neardistinct.transforms.windows.backlog import Steps
 
-# What has one result: an encoded key, and the end of one of our own fixed windows or else NEVER.
+# What has one result: an encoded key, and the end of one of our own fixed windows or else of the input.
 Unit = tuple[bytes, int]
 # A unit's rows in one part, with the part's number.
 Shuffled = tuple[tuple[Unit, int], Iterable[Load]]
@@ -30,23 +28,18 @@ class Reading:
     """A part is an `InputPart`, or `Shuffled` rows.
 
     Attributes:
-        window: The length of our own fixed windows.
+        steps: Our own fixed windows, or else one step for all rows.
     """
 
     reader: RowReader
-    window: int | None
+    steps: Steps
 
     @property
     def space(self) -> Space:
         return self.reader.space
 
     def by_unit(self, key: bytes, block: Block) -> Iterator[tuple[Unit, Block]]:
-        if self.window is None:
-            yield (key, NEVER), block
-            return
-        ends = Steps(self.window).end(block.times)
-        for rows, own in block.split(ends):
-            yield (key, int(ends[rows[0]])), own
+        return (((key, end), own) for end, own in self.steps.split(block))
 
     def as_parts(self, key: bytes, block: Any) -> Iterator[Shuffled]:
         """Each block is a part by itself, where it does not matter which rows come together."""
@@ -54,6 +47,9 @@ class Reading:
 
     def by_part(self, key: bytes, block: Any, parts: int) -> Iterator[tuple[tuple[Unit, int], Load]]:
         """A row's part depends on its point alone, and so on no runner."""
+        if parts > 1:
+            # Scattering the rows loses their order in any case, and this way their batches do not matter.
+            block = replace(block, places=None)
         for unit, own in self.by_unit(key, block):
             numbers = self.space.hashes(own.points) % parts if parts > 1 else np.zeros(len(own), np.int64)
             for rows, some in own.split(numbers):
@@ -77,13 +73,8 @@ class Reading:
         yield from ((unit, Block.joined(blocks)) for unit, blocks in waiting.items())
 
     def _read(self, part: InputPart, is_first_pass: bool) -> Iterator[Any]:
-        for batch in part.read(is_first_pass):
-            rows = self.reader.read_parsed(batch, 0)
-            if is_first_pass:
-                count_rows(len(rows.block), len(rows.rejected))
-                yield from (TaggedOutput(REJECTED, letter) for letter in rows.rejected.values())
-            for key, block in replace(rows.block, keys=rows.keys).by_key():
-                yield from self.by_unit(key, block)
+        for found in read_part(part, self.reader, is_first_pass):
+            yield from [found] if isinstance(found, TaggedOutput) else self.by_unit(*found)
 
 
 def number_of(part: Any) -> int:

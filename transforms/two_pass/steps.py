@@ -11,11 +11,11 @@ from apache_beam.pvalue import AsMultiMap, PCollection
 from apache_beam.transforms.trigger import DefaultTrigger
 
 from neardistinct.sketches.interface import Candidates, Census, record_codec
-from neardistinct.sketches.primitives.times import NEVER
-from neardistinct.transforms.elements import DeadLetter, InputPart
+from neardistinct.transforms.elements import DeadLetter
 from neardistinct.transforms.findings import OverlapResult, TopResult
 from neardistinct.transforms.options import Plan
 from neardistinct.transforms.query import Query, in_window, or_default, timestamp_at
+from neardistinct.transforms.routes import InputTraits, Route, RouteName
 from neardistinct.transforms.rows.blocks import Load
 from neardistinct.transforms.rows.packing import LATE, REJECTED, packed_rows, unwindowed
 from neardistinct.transforms.two_pass.first import DRAWN, FirstPassFn, LowestFn, Sketched
@@ -23,9 +23,11 @@ from neardistinct.transforms.two_pass.reading import Reading, Shuffled, Unit
 from neardistinct.transforms.two_pass.second import SecondPassFn, Sought, SumFn
 from neardistinct.transforms.two_pass.verdicts import Verdict
 from neardistinct.transforms.typed import TypedTransform
+from neardistinct.transforms.windows.backlog import Steps
 from neardistinct.transforms.windows.grouping import WholeFn
 from neardistinct.transforms.windows.stamps import stamped
-from neardistinct.transforms.windows.timelines import Due, Whole
+from neardistinct.transforms.windows.ties import MOST_ROWS_COMPARED
+from neardistinct.transforms.windows.timelines import END_OF_INPUT, Due, Timeline, Whole
 
 # Parts are pooled so many at a time, so that no worker holds the candidates of all.
 _POOLED_AT_ONCE = 8
@@ -49,22 +51,24 @@ class TwoPasses(TypedTransform[tuple[PCollection[Any], ...], Passed]):
     Each input holds users' elements or `InputPart`s.
 
     Args:
-        window: The length of our own fixed windows, which cut the first input alone.
+        route: Its fixed windows, if it has any, cut the first input alone.
         delay: How long after such a window's end its result is stamped.
     """
 
-    def __init__(self, plan: Plan, window: int | None, delay: int = 0, logs_rejections: bool = False) -> None:
+    def __init__(self, route: Route, delay: int = 0, logs_rejections: bool = False) -> None:
         super().__init__()
-        self._plan, self._window, self._delay, self._logs_rejections = plan, window, delay, logs_rejections
+        self._route, self._plan = route, route.plan
+        self._delay, self._logs_rejections = delay, logs_rejections
 
     def expand(self, inputs: tuple[PCollection[Any], ...]) -> Passed:
-        plan, window, delay = self._plan, self._window, self._delay
+        plan, timeline = self._plan, self._route.timeline
+        is_whole = isinstance(timeline, Whole)
         rows, *others = inputs = tuple(
-            one if window is None else one | f"Input{place}" >> beam.ptransform_fn(unwindowed)("window=")
+            one if is_whole else one | f"Input{place}" >> beam.ptransform_fn(unwindowed)("window=")
             for place, one in enumerate(inputs)
         )
         _check_windows(inputs)
-        reading = Reading(dataclasses.replace(plan.reader, needs_calendar=window is not None), window)
+        reading = Reading(dataclasses.replace(plan.reader, needs_calendar=not is_whole), timeline.steps)
         first_parts, second_parts, packed = self._parts(rows, reading)
         first = first_parts | "First" >> beam.ParDo(FirstPassFn(plan, reading)).with_outputs(
             DRAWN, REJECTED, LATE, main="sketched"
@@ -84,8 +88,8 @@ class TwoPasses(TypedTransform[tuple[PCollection[Any], ...], Passed]):
         else:
             answers = verdicts | "Answer" >> beam.MapTuple(lambda unit, one: (unit, one.result(plan)))
         kind = OverlapResult if others else TopResult
-        results = answers | "Place" >> beam.FlatMap(_placed, window, delay).with_output_types(kind)
-        if window is None and rows.windowing.is_default() and not plan.reader.is_keyed:
+        results = answers | "Place" >> beam.FlatMap(_placed, timeline, self._delay).with_output_types(kind)
+        if is_whole and rows.windowing.is_default() and not plan.reader.is_keyed:
             results = or_default(results, functools.partial(_of_nothing, plan, bool(others)), kind)
         passed = Passed(results, (packed or first)[REJECTED], others_rejected, first[LATE])
         for letters in passed[1:]:
@@ -94,12 +98,11 @@ class TwoPasses(TypedTransform[tuple[PCollection[Any], ...], Passed]):
 
     def _parts(self, rows: PCollection[Any], reading: Reading) -> tuple[Any, Any, Any]:
         """The parts for each pass, and the outputs of packing, if the rows need it."""
-        if rows.element_type is InputPart:
+        route, parts = self._route, self._plan.parts
+        if route.reads_parts:
             return rows, rows, None
-        settings, parts = self._plan.settings, self._plan.parts
-        is_order_free = self._window is None and settings.representative == "random"
-        packed = packed_rows(rows, reading.reader, is_order_free, self._logs_rejections)
-        if settings.can_merge:
+        packed = packed_rows(rows, reading.reader, route.timeline.needs_times, self._logs_rejections)
+        if route.name is RouteName.TWO_PASSES_MERGED:
             bare = packed.blocks | "Strip" >> _each(_bare, kind=tuple[bytes, Load])
             return packed.blocks | "Loose" >> _loose(reading), bare | "Again" >> _loose(reading), packed
         cut = beam.FlatMapTuple(lambda key, block: reading.by_part(key, block, parts)).with_output_types(
@@ -111,14 +114,12 @@ class TwoPasses(TypedTransform[tuple[PCollection[Any], ...], Passed]):
 
     def _censuses(self, sketched: Any, drawn: Any) -> Any:
         plan = self._plan
-        if plan.settings.can_merge:
+        if self._route.name is RouteName.TWO_PASSES_MERGED:
             sketched.element_type = beam.typehints.KV[Unit, Load]
             merged = sketched | "Merge" >> beam.CombinePerKey(
                 WholeFn(Whole(plan.settings, Query(keep_sketch=True)))
             )
-            sketched = merged | "Open" >> _each(
-                lambda unit, result: (unit, Sketched.opened(result.sketch, plan))
-            )
+            sketched = merged | "Open" >> _each(lambda unit, result: (unit, Sketched.opened(result, plan)))
         else:
             left = plan.parts
             while left > 1:
@@ -163,9 +164,9 @@ class _OtherPass(TypedTransform[tuple[Any, Any], tuple[Any, Any]]):
 
     def expand(self, inputs: tuple[Any, Any]) -> tuple[Any, Any]:
         (verdicts, parts), plan, packed = inputs, self._plan, None
-        reading = Reading(dataclasses.replace(plan.reader, time=None), None)
-        if parts.element_type is not InputPart:
-            packed = packed_rows(parts, reading.reader, True, self._logs_rejections)
+        reading = Reading(dataclasses.replace(plan.reader, time=None), Steps())
+        if not InputTraits.of(parts).has_parts:
+            packed = packed_rows(parts, reading.reader, False, self._logs_rejections)
             parts = packed.blocks | "Loose" >> _loose(reading)
         sought = verdicts | "Seek" >> _each(_sought_in_other, plan)
         joined, rejected = (verdicts, sought, parts) | _Pass(reading, is_other_input=True)
@@ -214,7 +215,11 @@ def _pooled(address: Any, parts: Any, plan: Plan) -> Any:
 def _census(unit: Any, both: Any, plan: Plan) -> Any:
     sketched, drawn = map(_only, both)
     census = Census.of(sketched.candidates)
-    if drawn:
+    if drawn and sketched.candidates.is_pooled:
+        some = drawn.points[:MOST_ROWS_COMPARED]
+        chained = plan.reader.space.chained_sets(some, np.zeros(len(some), np.int64))
+        census = dataclasses.replace(census, has_chain=bool(len(chained)))
+    if drawn and plan.top:
         census = census.with_drawn(drawn.points, drawn.records, plan.reader.space)
     return unit, Verdict(census, sketched.sketch)
 
@@ -225,7 +230,7 @@ def _sought(unit: Any, verdict: Any) -> Any:
 
 def _sought_in_other(unit: Any, verdict: Any, plan: Plan) -> Any:
     shown = np.concatenate(verdict.shown(plan))
-    return (unit[0], NEVER), Sought(unit, verdict.census.points, verdict.census.groups, shown)
+    return (unit[0], END_OF_INPUT), Sought(unit, verdict.census.points, verdict.census.groups, shown)
 
 
 def _counted(unit: Any, verdict: Any, found: Any) -> Any:
@@ -237,10 +242,10 @@ def _of_nothing(plan: Plan, has_other_input: bool) -> Any:
     return verdict.overlap(plan, None) if has_other_input else verdict.result(plan)
 
 
-def _placed(answer: Any, size: int | None, delay: int, window: Any = beam.DoFn.WindowParam) -> Any:
+def _placed(answer: Any, timeline: Timeline, delay: int, window: Any = beam.DoFn.WindowParam) -> Any:
     (encoded, end), result = answer
     key = record_codec.unpack(encoded)
-    if size is None:
+    if isinstance(timeline, Whole):
         return [in_window(result, key, window)]
-    result = result._replace(key=key, window_start=timestamp_at(end - size), window_end=timestamp_at(end))
-    return stamped([Due(end, result)], delay)
+    start, stop = map(timestamp_at, timeline.window(end, end))
+    return stamped([Due(end, result._replace(key=key, window_start=start, window_end=stop))], delay)

@@ -67,7 +67,7 @@ class Verdict:
     def overlap(self, plan: Plan, found: Found | None) -> OverlapResult:
         """`found` is of the other input."""
         census, space, confidence = self.census, plan.reader.space, plan.query.confidence
-        is_shared = found.tally.sizes[: census.groups] > 0 if found else np.zeros(census.groups, np.bool_)
+        is_shared = found.tally.parts[: census.groups] > 0 if found else np.zeros(census.groups, np.bool_)
         pool, shown = census.pool(space), self.shown(plan)
         result = self._result(plan, *shown)
         matches = found.matches.records(np.concatenate(shown), space) if found and found.matches else {}

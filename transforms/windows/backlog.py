@@ -49,6 +49,14 @@ class Steps:
     def start(self, time: int) -> int:
         return -MAX_TIME if self.length is None else time - (time - self.offset) % self.length
 
+    def split(self, block: Block) -> Iterator[tuple[int, Block]]:
+        """Yields the end and the rows of each step that has any, in order."""
+        if self.length is None:
+            yield MAX_TIME, block
+            return
+        for _, part in block.split(self.end(block.times)):
+            yield self.end(int(part.times[0])), part
+
 
 class Step(NamedTuple):
     """What a backlog has for one step: a sketch of some rows, the others in order, or what it lacks."""
@@ -72,6 +80,7 @@ class Backlog:
     Attributes:
         weight: The number of unfolded rows, each counted by its `Block.row_weight`.
         skipped: How many rows were dropped because only the last `keeps_last` matter.
+        is_misplaced: Whether that was so of any block.
     """
 
     def __init__(
@@ -80,6 +89,7 @@ class Backlog:
         self.settings = settings
         self.steps = steps
         self.weight = self.skipped = 0
+        self.is_misplaced = False
         self._keeps_last = keeps_last
         self._blocks: list[Block] = []
         # A sketch stays bytes until it is needed. Many may wait, and each rewrite of state passes them all.
@@ -103,6 +113,7 @@ class Backlog:
     def add(self, block: Block) -> None:
         self._blocks.append(block)
         self.weight += block.weight
+        self.is_misplaced |= block.is_misplaced
         if self.weight > self._shrink_at and self.can_shrink:
             self._keep_only(
                 self._fold() if self._keeps_last is None else self._last_rows(Block.joined(self._blocks))
@@ -116,6 +127,7 @@ class Backlog:
         for end, sketch in other._sketches.items():
             self._merge_sketch(end, sketch)
         self.skipped += other.skipped
+        self.is_misplaced |= other.is_misplaced
         for block in other._blocks:
             self.add(block)
 
@@ -123,6 +135,7 @@ class Backlog:
         """A backlog to `take` from, and nothing else: it shares this one's sketches."""
         twin = type(self)(self.settings, self.steps)
         twin._blocks, twin._sketches = self._blocks.copy(), self._sketches.copy()
+        twin.is_misplaced = self.is_misplaced
         return twin
 
     def first_step(self) -> int | None:
@@ -155,8 +168,7 @@ class Backlog:
         ends = sorted(
             (end for end in self._sketches.keys() | self._thinned.keys() if end <= until), reverse=True
         )
-        for _, part in rows.split(self.steps.end(rows.times)) if rows else ():
-            end = self.steps.end(int(part.times[0]))
+        for end, part in self.steps.split(rows) if rows else ():
             while ends and ends[-1] <= end:
                 yield self._take_sketch(ends.pop())
             yield Step(end, None, part)
@@ -166,6 +178,7 @@ class Backlog:
         return {
             "rows": rows.to_fields() if (rows := self.rows()) else None,
             "skipped": self.skipped,
+            "is_misplaced": self.is_misplaced,
             # The format's word for a step's sketch.
             "pane_ends": list(self._sketches),
             "panes": list(map(_as_bytes, self._sketches.values())),
@@ -174,6 +187,7 @@ class Backlog:
     def load(self, fields: Fields) -> None:
         """Takes in a saved backlog."""
         self.skipped += fields.integer("skipped", 0, MAX_TIME if self._keeps_last else 0)
+        self.is_misplaced |= bool(fields.optional("is_misplaced", bool))
         ends = fields.get("pane_ends", list)
         for end, saved in zip(ends, fields.blobs("panes", len(ends)), strict=True):
             is_step_end = type(end) is int and abs(end) <= MAX_TIME and self.steps.end(end - 1) == end

@@ -5,22 +5,21 @@ from typing import Any, cast
 
 import apache_beam as beam
 
-from neardistinct.sketches.interface import open_state, record_codec, seal_state
+from neardistinct.sketches.interface import new_space, open_state, record_codec, seal_state
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import in_window
 from neardistinct.transforms.rows.blocks import AnyLoad, Block, Blocks, Folded, Load
 from neardistinct.transforms.rows.keys import is_shard
-from neardistinct.transforms.windows.backlog import RAW_ROWS, Backlog, can_fold
+from neardistinct.transforms.windows.backlog import Backlog
 from neardistinct.transforms.windows.ordered import OrderedCount
 from neardistinct.transforms.windows.shard import Shard
 from neardistinct.transforms.windows.shard_backlog import ShardBacklog
+from neardistinct.transforms.windows.sorting import in_order
 from neardistinct.transforms.windows.stamps import stamped
 from neardistinct.transforms.windows.timelines import END_OF_INPUT, Timeline, TimeWindows, Whole
 
 # An address, and the end of a fixed window or else 0.
 _Part = tuple[bytes, int]
-# A whole window is counted rightly in any order. Sorting only makes its result the same on every runner.
-MOST_WEIGHT_PUT_IN_ORDER = 16 * RAW_ROWS
 
 
 class WholeFn(beam.CombineFn):
@@ -66,20 +65,21 @@ class BacklogCoder(beam.coders.Coder):
         return value.rough_bytes()
 
 
-def count_in_windows(blocks: Blocks, timeline: Whole) -> Any:
+def combine(blocks: Blocks, timeline: Whole) -> Any:
     """Gives a result for each key in each of Beam's windows, whenever the trigger fires."""
-    if can_fold(timeline.settings):
-        keyed = blocks | "Combine" >> beam.CombinePerKey(WholeFn(timeline))
-    else:
-        count = beam.MapTuple(lambda key, group: (key, _whole_result(group, timeline)))
-        keyed = blocks | "Group" >> beam.GroupByKey() | "Count" >> count
-    return keyed | "Place" >> beam.MapTuple(_placed)
+    return blocks | "Combine" >> beam.CombinePerKey(WholeFn(timeline)) | "Place" >> beam.MapTuple(_placed)
+
+
+def group(blocks: Blocks, timeline: Whole) -> Any:
+    """The same for sketches that do not merge."""
+    count = beam.MapTuple(lambda key, own: (key, _whole_result(own, timeline)))
+    return blocks | "Group" >> beam.GroupByKey() | "Count" >> count | "Place" >> beam.MapTuple(_placed)
 
 
 def replay(loads: Blocks, timeline: Timeline, delay: int) -> Any:
     """Runs a timeline over bounded input, from start to end."""
     split = beam.FlatMapTuple(lambda address, load: _parts(address, load, timeline))
-    count = beam.FlatMapTuple(lambda part, group: _results(part, group, timeline, delay))
+    count = beam.FlatMapTuple(lambda part, own: _results(part, own, timeline, delay))
     parts = loads | "Part" >> split.with_output_types(tuple[_Part, Load])
     return parts | "Group" >> beam.GroupByKey() | "Count" >> count
 
@@ -91,8 +91,7 @@ def _parts(address: bytes, load: AnyLoad, timeline: Timeline) -> Any:
     elif isinstance(load, Folded):
         yield (address, timeline.steps.end(load.first)), load
     else:
-        for _, part in load.split(timeline.steps.end(load.times)):
-            yield (address, timeline.steps.end(int(part.times[0]))), part
+        yield from (((address, end), part) for end, part in timeline.steps.split(load))
 
 
 def _results(part: _Part, loads: Iterable[Any], timeline: Timeline, delay: int) -> Any:
@@ -105,11 +104,10 @@ def _results(part: _Part, loads: Iterable[Any], timeline: Timeline, delay: int) 
 
 
 def _whole_result(blocks: Iterable[Any], timeline: Whole) -> Result:
-    count = OrderedCount(timeline, MOST_WEIGHT_PUT_IN_ORDER)
-    for block in blocks:
+    count = OrderedCount(timeline)
+    for block in in_order(blocks, new_space(timeline.settings)):
         count.add(block)
-    # A trigger may fire with no new rows.
-    return next((due.result for due in count.finish()), None) or timeline.result(timeline.new_backlog())
+    return timeline.final_result(count.progress, count.backlog)
 
 
 def _placed(key: bytes, result: Result, window: Any = beam.DoFn.WindowParam) -> Result:

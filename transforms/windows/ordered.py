@@ -1,55 +1,56 @@
-"""Counts rows as they come, in fixed memory, for the timelines whose results do not go by time."""
+"""Counts rows that come in order, in fixed memory, for the timelines whose results do not go by time."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import TaggedOutput
 
 from neardistinct.sketches.interface import record_codec
 from neardistinct.transforms.rows.blocks import Block
+from neardistinct.transforms.rows.packing import read_part
+from neardistinct.transforms.rows.reader import RowReader
 from neardistinct.transforms.windows.backlog import RAW_ROWS
 from neardistinct.transforms.windows.stamps import stamped
 from neardistinct.transforms.windows.timelines import END_OF_INPUT, Due, Progress, Timeline
 
 
 class OrderedCount:
-    """Gathers a key's blocks up to some weight, and then counts them, in order among themselves."""
+    """Gathers one key's blocks until they are worth counting together."""
 
-    def __init__(self, timeline: Timeline, most_weight: int) -> None:
-        self._timeline, self._most_weight = timeline, most_weight
-        self._progress, self._backlog = Progress(), timeline.new_backlog()
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self.progress, self.backlog = Progress(), timeline.new_backlog()
 
     def add(self, block: Block) -> list[Due]:
-        self._backlog.add(block)
-        return self._advance(END_OF_INPUT - 1) if self._backlog.weight > self._most_weight else []
+        self.backlog.add(block)
+        return self._advance(END_OF_INPUT - 1) if self.backlog.weight > RAW_ROWS else []
 
     def finish(self) -> list[Due]:
         return self._advance(END_OF_INPUT)
 
     def _advance(self, until: int) -> list[Due]:
-        return list(self._timeline.advance(self._progress, self._backlog, until))
+        return list(self._timeline.advance(self.progress, self.backlog, until))
 
 
-class OrderedFn(beam.DoFn):
-    """Takes the (encoded key, `Block`) pairs of `OrderedBatch`es, and yields results."""
+class CountPartFn(beam.DoFn):
+    """Takes the whole input as one `InputPart`. Yields results, and dead letters under the tag REJECTED."""
 
-    def __init__(self, timeline: Timeline, delay: int) -> None:
-        self._timeline = timeline
-        self._delay = delay
+    def __init__(self, reader: RowReader, timeline: Timeline, delay: int) -> None:
+        self._reader, self._timeline, self._delay = reader, timeline, delay
 
-    def start_bundle(self) -> None:
-        self._counts: dict[bytes, OrderedCount] = {}
-
-    def process(self, element: tuple[bytes, Any]) -> Iterator[Any]:
-        key, block = element
-        if key not in self._counts:
-            self._counts[key] = OrderedCount(self._timeline, RAW_ROWS)
-        if results := self._counts[key].add(block):
-            yield from self._stamped(key, results)
-
-    def finish_bundle(self) -> Iterator[Any]:
-        while self._counts:
-            key, count = self._counts.popitem()
+    def process(self, part: Any) -> Iterator[Any]:
+        counts = defaultdict[bytes, OrderedCount](lambda: OrderedCount(self._timeline))
+        for found in read_part(part, self._reader, is_first_pass=True):
+            if isinstance(found, TaggedOutput):
+                yield found
+                continue
+            key, block = found
+            if results := counts[key].add(block):
+                yield from self._stamped(key, results)
+        while counts:
+            key, count = counts.popitem()
             yield from self._stamped(key, count.finish())
 
     def _stamped(self, key: bytes, results: list[Due]) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from neardistinct.sketches.interface import (
     small_sketches,
 )
 from neardistinct.sketches.primitives.times import NEVER
+from neardistinct.transforms import older_formats
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.keys import Keys, is_shard
 from neardistinct.transforms.windows import small_keys
@@ -57,12 +58,13 @@ class Shard:
     def load(self, values: Iterable[Fields]) -> None:
         """Takes saved values in any order. Of those that have a key, the newest counts."""
         seen: set[bytes] = set()
-        for fields in sorted(values, key=lambda one: -(one.optional("generation", int) or 0)):
+        is_sliding = self._timeline.settings.span is not None
+        values = (older_formats.key_or_table(fields, self._address, is_sliding) for fields in values)
+        for fields in sorted(values, key=lambda one: -one.get("generation", int)):
             if not fields.has("names"):
-                large = _Large(self._timeline.load(fields), fields.optional("sketch", bytes) or b"")
+                large = _Large(self._timeline.load(fields), fields.get("sketch", bytes))
                 self._loaded_size += large.size
-                # Format 1 names no key, and has a value for a key that has no sketch yet.
-                if (key := fields.optional("key", bytes) or self._address) not in seen and large.sketch:
+                if (key := fields.get("key", bytes)) not in seen and large.sketch:
                     self._large[key] = large
                 seen.add(key)
                 continue

@@ -7,6 +7,7 @@ import numpy as np
 
 from neardistinct.sketches.interface import Fields, open_state
 from neardistinct.sketches.primitives.times import MAX_TIME
+from neardistinct.transforms import older_formats
 from neardistinct.transforms.rows.blocks import AnyLoad, Block, Folded, Load
 from neardistinct.transforms.rows.keys import Keys, is_shard
 from neardistinct.transforms.windows import backlog
@@ -49,11 +50,8 @@ class ShardBacklog:
                 self._look_at = max(8 * backlog.RAW_ROWS, 4 * self.weight)
 
     def load(self, fields: Fields, address: bytes) -> None:
-        """Takes in one saved value: a `Load`, or in format 1 the address's own backlog."""
-        if fields.has("pane_ends"):
-            self.of(address).load(fields)
-            return
-        if isinstance(load := Load.from_fields(fields), Block):
+        """Takes in one saved `Load`."""
+        if isinstance(load := Load.from_fields(older_formats.waiting_rows(fields, address)), Block):
             load.check(self._timeline.settings)
         self.add(load, address)
 

@@ -1,43 +1,58 @@
 """Runs a timeline for many small keys at once, with the results that it would give each alone."""
 
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from neardistinct.sketches.interface import Fields, SmallGroups, SmallSketches, Visits, damaged, record_codec
+from neardistinct.sketches.interface import (
+    Fields,
+    RowCounts,
+    SmallGroups,
+    SmallSketches,
+    Visits,
+    damaged,
+    record_codec,
+)
 from neardistinct.sketches.primitives.arrays import Array, Columns, Integers, Mask, objects
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import sampled, timestamp_at
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.keys import Keys
-from neardistinct.transforms.windows.timelines import Due, Progress, Timeline
+from neardistinct.transforms.windows.ties import Ties
+from neardistinct.transforms.windows.timelines import Due, Progress, Timeline, order_warnings
+
+_Timed = TypeVar("_Timed", SmallGroups, RowCounts)
 
 
 @dataclass(frozen=True)
 class _KeyTable(Columns):
-    """Each key's steps as in `Progress`, how many rows it has had, and how many groups it holds."""
+    """Each key's steps as in `Progress`, how many rows it has had, and how many groups and counts it has."""
 
     names: Array
     first_steps: Integers
     last_steps: Integers
+    chained_steps: Integers
     rows: Integers
     lengths: Integers
+    count_lengths: Integers
 
 
 @dataclass(frozen=True)
 class SmallKeys:
-    """Some keys and their groups. It is never changed."""
+    """Some keys, their groups and, in sliding windows, how many rows each step had. It is never changed."""
 
     sketches: SmallSketches
     keys: _KeyTable
     groups: SmallGroups
+    counts: RowCounts
 
     @classmethod
     def none(cls, sketches: SmallSketches) -> Self:
-        return cls(sketches, _KeyTable(objects(()), *[np.empty(0, np.int64)] * 4), sketches.none())
+        keys = _KeyTable(objects(()), *np.empty((6, 0), np.int64))
+        return cls(sketches, keys, sketches.none(), RowCounts.none())
 
     @property
     def size(self) -> int:
@@ -46,7 +61,11 @@ class SmallKeys:
     def __getitem__(self, keys: Mask) -> Self:
         if keys.all():
             return self
-        return type(self)(self.sketches, self.keys[keys], self.groups[keys.repeat(self.keys.lengths)])
+        groups, counts = (
+            self.groups[keys.repeat(self.keys.lengths)],
+            self.counts[keys.repeat(self.keys.count_lengths)],
+        )
+        return type(self)(self.sketches, self.keys[keys], groups, counts)
 
     def __add__(self, other: Self) -> Self:
         if not (self.keys and other.keys):
@@ -55,21 +74,26 @@ class SmallKeys:
             _KeyTable.joined([self.keys, other.keys]),
             SmallGroups.joined([self.groups, other.groups]),
         )
-        return type(self)(self.sketches, keys, groups)
+        return type(self)(self.sketches, keys, groups, RowCounts.joined([self.counts, other.counts]))
 
     def among(self, names: Container[bytes]) -> Mask:
         return Keys(self.keys.names, self.keys.lengths).among(names)
 
     def alone(self, names: Container[bytes]) -> Iterator[tuple[bytes, Progress]]:
         """Gives those of the keys that are here a sketch of their own."""
-        keys, stops = self.keys, self.keys.lengths.cumsum()
+        keys = self.keys
+        stops, count_stops = keys.lengths.cumsum(), keys.count_lengths.cumsum()
         for key in self.among(names).nonzero()[0]:
-            groups = self.groups[np.arange(stops[key] - keys.lengths[key], stops[key])]
-            engine = self.sketches.to_engine(groups, int(keys.rows[key]))
-            yield (
-                keys.names[key],
-                Progress(engine, NEVER, int(keys.first_steps[key]), int(keys.last_steps[key])),
+            engine = self.sketches.to_engine(
+                self.groups[np.arange(stops[key] - keys.lengths[key], stops[key])], 0
             )
+            counts = self.counts[np.arange(count_stops[key] - keys.count_lengths[key], count_stops[key])]
+            # Steps from before the key was last forgotten are not among its rows.
+            engine.skip(int(keys.rows[key]), counts[counts.times >= keys.first_steps[key] - 1])
+            first, last, chained = (
+                int(one[key]) for one in (keys.first_steps, keys.last_steps, keys.chained_steps)
+            )
+            yield keys.names[key], Progress(engine, NEVER, first, last, chained)
 
     def remembered(self, timeline: Timeline, closed: int) -> Self:
         """Without the keys and the groups that no later result can show."""
@@ -77,31 +101,51 @@ class SmallKeys:
         kept = self[
             np.array([timeline.kept_until(step) > closed for step in steps.tolist()], np.bool_)[places]
         ]
-        span = timeline.settings.span
-        if span is None or (is_live := kept.groups.times >= closed - span).all():
+        if (span := timeline.settings.span) is None:
             return kept
-        lengths = np.diff(np.append(0, is_live.cumsum())[np.append(0, kept.keys.lengths.cumsum())])
-        return type(self)(
-            self.sketches, _KeyTable(**vars(kept.keys) | {"lengths": lengths}), kept.groups[is_live]
-        )
+        groups, lengths = _since(closed - span, kept.groups, kept.keys.lengths)
+        counts, count_lengths = _since(closed - span, kept.counts, kept.keys.count_lengths)
+        keys = replace(kept.keys, lengths=lengths, count_lengths=count_lengths)
+        return type(self)(self.sketches, keys, groups, counts)
 
     def to_fields(self) -> dict[str, Any]:
         return vars(self.keys) | {
             "names": self.keys.names.tolist(),
             "groups": self.sketches.to_fields(self.groups),
+            "count_times": self.counts.times,
+            "count_rows": self.counts.rows,
         }
 
     @classmethod
     def from_fields(cls, fields: Fields, sketches: SmallSketches) -> Self:
         names, groups = objects(fields.blobs("names")), sketches.from_fields(fields.section("groups"))
-        first, last = (
-            fields.integers(f"{end}_steps", -MAX_TIME, MAX_TIME, len(names)) for end in ("first", "last")
+        times = fields.integers("count_times", -MAX_TIME, MAX_TIME)
+        counts = RowCounts(times, fields.integers("count_rows", 1, MAX_TIME // 2, len(times)))
+        ranges = {
+            "first_steps": (-MAX_TIME, MAX_TIME),
+            "last_steps": (-MAX_TIME, MAX_TIME),
+            "chained_steps": (NEVER, MAX_TIME),
+            "rows": (1, MAX_TIME // 2),
+            "lengths": (0, len(groups)),
+            "count_lengths": (0, len(counts)),
+        }
+        keys = _KeyTable(
+            names, **{name: fields.integers(name, *ends, len(names)) for name, ends in ranges.items()}
         )
-        rows = fields.integers("rows", 1, MAX_TIME // 2, len(names))
-        keys = _KeyTable(names, first, last, rows, fields.integers("lengths", 0, len(groups), len(names)))
-        if keys.lengths.sum() != len(groups) or len(set(names)) != len(names):
+        if (keys.lengths.sum(), keys.count_lengths.sum(), len(set(names))) != (
+            len(groups),
+            len(counts),
+            len(names),
+        ):
             raise damaged("the keys do not match their groups")
-        return cls(sketches, keys, groups)
+        return cls(sketches, keys, groups, counts)
+
+
+def _since(time: int, table: _Timed, lengths: Integers) -> tuple[_Timed, Integers]:
+    """Drops the older rows of a table that has so many for each key, and says how many each has left."""
+    if (is_live := table.times >= time).all():
+        return table, lengths
+    return table[is_live], np.diff(np.append(0, is_live.cumsum())[np.append(0, lengths.cumsum())])
 
 
 class Advanced(NamedTuple):
@@ -119,15 +163,19 @@ def advance(small: SmallKeys, rows: Block, timeline: Timeline, closed: int, unti
     assert rows.keys is not None
     keys = Keys.joined([Keys(old.names, np.arange(held)), rows.keys.compact()])
     order = rows.order(small.sketches.space, keys.codes[held:])
-    owners, rows = keys.codes[held:][order], Block(rows.points, rows.times, rows.records).take(order)
+    owners, rows = keys.codes[held:][order], replace(rows, keys=None).take(order)
 
     # A key is visited once for the step that it has come to, and once for each step that brings it rows.
     ends = timeline.steps.end(rows.times)
     starts = np.flatnonzero((np.diff(owners, prepend=-1) != 0) | (np.diff(ends, prepend=NEVER) != 0))
+    step_rows = RowCounts(ends[starts] - 1, np.diff(starts, append=len(rows)))
+    ties, chained = Ties.among(rows, small.sketches.space, owners), np.full(len(starts), NEVER)
+    chained_rows = ties.starts[ties.chained > 0]
+    chained[starts.searchsorted(chained_rows, "right") - 1] = ends[chained_rows]
     visitors = np.concatenate([np.arange(held), owners[starts]])
     order = visitors.argsort(kind="stable")
     visitors, ends = visitors[order], np.concatenate([old.last_steps, ends[starts]])[order]
-    sizes = np.concatenate([np.zeros(held, np.int64), np.diff(starts, append=len(rows))])[order]
+    sizes = np.concatenate([np.zeros(held, np.int64), step_rows.rows])[order]
     visits = _schedule(timeline, visitors, ends, sizes, closed, until)
 
     # The visit at which each one's count began, to know its first step and its number of rows.
@@ -135,6 +183,8 @@ def advance(small: SmallKeys, rows: Block, timeline: Timeline, closed: int, unti
     first_steps, taken = ends.copy(), sizes.copy()
     first_steps[sizes == 0], taken[sizes == 0] = old.first_steps, old.rows
     first_steps, taken = first_steps[began], taken.cumsum() - (taken.cumsum() - taken)[began]
+    chained = np.concatenate([old.chained_steps, chained])[order]
+    chained = chained[np.maximum.accumulate(np.where(chained > NEVER, np.arange(len(ends)), began))]
 
     query, lengths = timeline.query, np.append(old.lengths, np.zeros(len(keys.names) - held, np.int64))
     counted = small.sketches.count(
@@ -146,18 +196,29 @@ def advance(small: SmallKeys, rows: Block, timeline: Timeline, closed: int, unti
         counts, samples = iter(counted.counts.astype(float).tolist()), counted.samples
         decoded = [record_codec.unpack(name) for name in keys.names]
         answering = visits.answers.nonzero()[0]
-        columns = (visitors, fits[visitors], visits.first_end, visits.answers, first_steps)
-        for key, is_given, first_end, answers, first_step in zip(
+        columns = (visitors, fits[visitors], visits.first_end, visits.answers, first_steps, chained)
+        for key, is_given, first_end, answers, first_step, chained_step in zip(
             *(column[answering].tolist() for column in columns), strict=True
         ):
             for time in range(first_end, first_end + answers * visits.every, visits.every):
                 count, sample = next(counts), sampled(next(samples)) if query.sample else []
                 if is_given:
-                    start, end = map(timestamp_at, timeline.window(time, first_step))
-                    yield Due(time, Result(decoded[key], start, end, count, count, count, True, [], sample))
+                    start, end = timeline.window(time, first_step)
+                    edges, warnings = (
+                        (timestamp_at(start), timestamp_at(end)),
+                        [*order_warnings(chained_step, start)],
+                    )
+                    yield Due(time, Result(decoded[key], *edges, count, count, count, True, warnings, sample))
 
-    table = _KeyTable(keys.names, first_steps[last], ends[last], taken[last], counted.lengths)[fits]
-    after = SmallKeys(small.sketches, table, counted.groups)
+    counts, count_lengths = RowCounts.none(), np.zeros(len(fits), np.int64)
+    if timeline.settings.span is not None:
+        holders = np.concatenate([np.arange(held).repeat(old.count_lengths), owners[starts]])
+        by_holder = holders.argsort(kind="stable")
+        counts = RowCounts.joined([small.counts, step_rows])[by_holder[fits[holders[by_holder]]]]
+        count_lengths = np.bincount(holders, minlength=len(fits))
+    steps = (first_steps[last], ends[last], chained[last])
+    table = _KeyTable(keys.names, *steps, taken[last], counted.lengths, count_lengths)[fits]
+    after = SmallKeys(small.sketches, table, counted.groups, counts)
     return Advanced(results(), after, (sizes[last] > 0)[fits], set(keys.names[~fits]))
 
 

@@ -8,19 +8,24 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from neardistinct.sketches.interface import Engine, Fields, Settings, damaged, new_engine
+from neardistinct.sketches.interface import Engine, Fields, RowCounts, Settings, damaged, new_engine
 from neardistinct.sketches.primitives.times import MAX_TIME, MICROS, NEVER
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import Query
 from neardistinct.transforms.rows.blocks import Block
-from neardistinct.transforms.windows.backlog import Backlog, Steps
+from neardistinct.transforms.rows.own_times import MISPLACED_WARNING
+from neardistinct.transforms.windows.backlog import RAW_ROWS, Backlog, Steps
+from neardistinct.transforms.windows.ties import CHAIN_WARNING, Ties
 
 END_OF_INPUT = MAX_TIME
+
+_PROGRESS_TIMES = ("closed", "first_step", "last_step", "chained_step")
+_NO_TIES = Ties.none()
 
 
 class Due(NamedTuple):
@@ -38,15 +43,25 @@ class Progress:
         engine: The sketch of the rows that still count, or None if there are none.
         closed: Every result that is due by this time has been given.
         first_step, last_step: The ends of the first and the last step that gave the engine rows.
+        chained_step: The end of the last step in which rows with no known order formed a chain.
+        ties: In a row-count window, its rows that have no known order, by their numbers.
+        pending: In a row-count window, the rows since the last result that the engine has yet to take.
     """
 
     engine: Engine | None = None
     closed: int = NEVER
     first_step: int = NEVER
     last_step: int = NEVER
+    chained_step: int = NEVER
+    ties: Ties = field(default_factory=lambda: _NO_TIES)
+    pending: Block | None = None
 
     def to_fields(self) -> dict[str, Any]:
-        return {"closed": self.closed, "first_step": self.first_step, "last_step": self.last_step}
+        times = {name: getattr(self, name) for name in _PROGRESS_TIMES}
+        return times | {
+            "ties": vars(self.ties) if self.ties else None,
+            "pending": self.pending and self.pending.to_fields(),
+        }
 
 
 @dataclass(frozen=True)
@@ -57,6 +72,11 @@ class Timeline(ABC):
     @property
     @abstractmethod
     def steps(self) -> Steps: ...
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether rows with no time of their own need their elements' timestamps."""
+        return True
 
     @abstractmethod
     def describe(self) -> str:
@@ -86,8 +106,13 @@ class Timeline(ABC):
 
     def load(self, fields: Fields) -> Progress:
         """Opens what `Progress.to_fields` gave, which has no engine."""
-        times = (fields.integer(name, NEVER, MAX_TIME) for name in ("closed", "first_step", "last_step"))
-        progress = Progress(None, *times)
+        times: dict[str, Any] = {name: fields.integer(name, NEVER, MAX_TIME) for name in _PROGRESS_TIMES}
+        progress = Progress(**times)
+        if fields.has("ties"):
+            progress.ties = Ties.from_fields(fields.section("ties"))
+        if fields.has("pending"):
+            progress.pending = Block.from_fields(fields.section("pending"))
+            progress.pending.check(self.settings)
         if progress.closed < self.steps.start(progress.last_step - 1):
             raise damaged("it holds rows of a step that has not begun")
         return progress
@@ -102,11 +127,13 @@ class Timeline(ABC):
             progress.last_step = end
             if dropped:
                 progress.engine.forget_levels(levels, end)
-                progress.engine.skip(dropped)
+                progress.engine.skip(dropped, RowCounts.at(end - 1, dropped))
             if sketch is not None:
                 progress.engine.merge(sketch)
             if rows is not None:
                 progress.engine.add(rows.points, rows.records, rows.times)
+                if Ties.among(rows, progress.engine.space).chained.any():
+                    progress.chained_step = end
         yield from self._close(progress, until)
 
     def _close(self, progress: Progress, until: int) -> Iterator[Due]:
@@ -118,8 +145,13 @@ class Timeline(ABC):
                 progress.engine = None
         progress.closed = max(progress.closed, until)
 
-    @abstractmethod
-    def _result_at(self, time: int, engine: Engine, progress: Progress) -> Result | None: ...
+    def _result_at(self, time: int, engine: Engine, progress: Progress) -> Result | None:
+        start, end = self.window(time, progress.first_step)
+        return self.query.answer(engine, start, end, order_warnings(progress.chained_step, start))
+
+
+def order_warnings(chained_step: int, window_start: int | None) -> tuple[str, ...]:
+    return (CHAIN_WARNING,) if chained_step > (NEVER if window_start is None else window_start) else ()
 
 
 @dataclass(frozen=True)
@@ -130,6 +162,10 @@ class Whole(Timeline):
     def steps(self) -> Steps:
         return _ONE_STEP
 
+    @property
+    def needs_times(self) -> bool:
+        return self.settings.representative != "random"
+
     def describe(self) -> str:
         return "all rows"
 
@@ -138,12 +174,15 @@ class Whole(Timeline):
 
     def result(self, backlog: Backlog) -> Result:
         """Answers for a backlog, and leaves it as it was."""
-        for due in self.advance(Progress(), backlog.copy(), END_OF_INPUT):
-            return due.result
-        return self.query.answer(new_engine(self.settings))
+        return self.final_result(Progress(), backlog.copy())
 
-    def _result_at(self, time: int, engine: Engine, progress: Progress) -> Result:
-        return self.query.answer(engine)
+    def final_result(self, progress: Progress, backlog: Backlog) -> Result:
+        """Counts what is left in the backlog, and answers even if there have been no rows at all."""
+        due = next(self.advance(progress, backlog, END_OF_INPUT), None)
+        result = due.result if due else self.query.answer(new_engine(self.settings))
+        if not backlog.is_misplaced:
+            return result
+        return result._replace(warnings=[*result.warnings, MISPLACED_WARNING])
 
 
 @dataclass(frozen=True)
@@ -183,7 +222,7 @@ class TimeWindows(Timeline):
             return None
         if self.settings.span is not None:
             engine.advance_to(time - 1)
-        return self.query.answer(engine, *self.window(time, progress.first_step))
+        return super()._result_at(time, engine, progress)
 
 
 @dataclass(frozen=True)
@@ -211,9 +250,7 @@ class Running(Timeline):
         return None if self.idle_expiry is None else self.steps.end(step_end + self.idle_expiry - 1)
 
     def _result_at(self, time: int, engine: Engine, progress: Progress) -> Result | None:
-        if time != progress.last_step:
-            return None
-        return self.query.answer(engine, *self.window(time, progress.first_step))
+        return super()._result_at(time, engine, progress) if time == progress.last_step else None
 
     def window(self, time: int, first_step: int) -> tuple[int | None, int]:
         return None if self.idle_expiry is None else first_step - self.every, time
@@ -236,30 +273,53 @@ class LastRows(Timeline):
         return END_OF_INPUT
 
     def new_backlog(self, thins: bool = False) -> Backlog:
-        return Backlog(self.settings, self.steps, self.settings.span if self.every is None else None)
+        # The row before the window shows whether its start falls inside a tie.
+        return Backlog(self.settings, self.steps, self._length + 1 if self.every is None else None)
 
     def advance(self, progress: Progress, backlog: Backlog, until: int) -> Iterator[Due]:
         if rows := backlog.take_rows(until):
-            progress.engine = progress.engine or new_engine(self.settings)
-            progress.engine.skip(backlog.skipped)
-            yield from self._count(progress.engine, rows)
+            engine = progress.engine = progress.engine or new_engine(self.settings)
+            ties, first_row = Ties.among(rows, engine.space), engine.rows + len(progress.pending or ())
+            if ties or progress.ties:
+                progress.ties = progress.ties.followed_by(
+                    ties, first_row + backlog.skipped, engine.rows - self._length
+                )
+            engine.skip(backlog.skipped)
+            if self.every is None and len(rows) > self._length:
+                engine.skip(1)
+                rows = rows.take(np.arange(1, len(rows)))
+            yield from self._count(
+                engine, Block.joined([progress.pending, rows]) if progress.pending else rows, progress
+            )
+        if progress.engine and progress.pending and until == END_OF_INPUT:
+            progress.engine.add(progress.pending.points, progress.pending.records, None)
+            progress.pending = None
         yield from self._close(progress, until)
 
-    def _count(self, engine: Engine, rows: Block) -> Iterator[Due]:
-        numbers = np.arange(engine.rows, engine.rows + len(rows))
+    @property
+    def _length(self) -> int:
+        assert self.settings.span is not None
+        return self.settings.span
+
+    def _count(self, engine: Engine, rows: Block, progress: Progress) -> Iterator[Due]:
+        numbers, progress.pending = np.arange(engine.rows, engine.rows + len(rows)), None
         for _, part in rows.split(numbers // (self.every or MAX_TIME)):
+            is_round = self.every is not None and (engine.rows + len(part)) % self.every == 0
+            if not is_round and self.settings.can_merge and part.weight <= RAW_ROWS:
+                # The grid expires groups once a batch, so a stream must cut its rows where a file's are cut.
+                progress.pending = part
+                return
             engine.add(part.points, part.records, None)
-            if self._is_round(engine):
-                yield Due(self.steps.end(int(part.times[-1])), self._answer(engine))
+            if is_round:
+                yield Due(self.steps.end(int(part.times[-1])), self._answer(engine, progress.ties))
 
     def _result_at(self, time: int, engine: Engine, progress: Progress) -> Result | None:
-        return None if self._is_round(engine) else self._answer(engine)
+        is_given = self.every is not None and engine.rows % self.every == 0
+        return None if is_given else self._answer(engine, progress.ties)
 
-    def _is_round(self, engine: Engine) -> bool:
-        return self.every is not None and engine.rows % self.every == 0
-
-    def _answer(self, engine: Engine) -> Result:
-        return self.query.answer(engine)._replace(last_row=engine.rows)
+    def _answer(self, engine: Engine, ties: Ties) -> Result:
+        doubts = ties.doubts(engine.rows - self._length, engine.rows) if ties else ((), 0)
+        return self.query.answer(engine, None, None, *doubts)._replace(last_row=engine.rows)
 
 
 _ONE_STEP = Steps()

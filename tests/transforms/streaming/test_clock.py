@@ -18,7 +18,7 @@ KEYS = [b"\x01", b"\x02"]
 def addresses(clock, reading):
     block = dataclasses.replace(cases.block("fixed", 0, 2), keys=Keys(objects(KEYS), np.arange(2)))
     timers = OneKey(cases.TRANSFORMS["fixed"])
-    given = [address for address, _ in clock.process((0, ([(cases.GROUP, block)], [10**9])), reading, timers)]
+    given = [address for address, _ in clock.process((0, ([(cases.SHARD, block)], [10**9])), reading, timers)]
     for tag, time in list(timers.timers.items()):
         clock.tick(time, tag, reading, timers)
     return given
@@ -26,7 +26,7 @@ def addresses(clock, reading):
 
 @pytest.mark.parametrize(
     ("saved", "is_restored", "expected"),
-    [("v1", False, KEYS), ("v2", True, [cases.GROUP]), (None, False, [cases.GROUP]), (None, True, KEYS)],
+    [("v1", False, KEYS), ("v2", True, [cases.SHARD]), (None, False, [cases.SHARD]), (None, True, KEYS)],
 )
 def test_a_job_keeps_the_addresses_that_it_began_with(saved, is_restored, expected):
     reading = ValueCell([(cases.FOLDER / saved / "clock.reading").read_bytes()] if saved else [])

@@ -7,12 +7,13 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from neardistinct.transforms import LastRowsDistinct, NearDistinct, RunningDistinct, SlidingDistinct
-from neardistinct.transforms.elements import OrderedBatch, SourceBatch, StreamBatch
+from neardistinct.transforms.elements import SourceBatch, StreamBatch
 from tests import support
 from tests.transforms.support import (
     BUNDLE_BASED,
     FN,
     POINT,
+    as_part,
     batch,
     counter,
     counts,
@@ -298,22 +299,22 @@ def test_a_source_that_states_its_watermark_needs_no_clock():
     ],
     ids=["last-seen", "last rows"],
 )
-def test_ordered_batches_are_counted_as_they_come(monkeypatch, transform):
+def test_the_rows_of_one_part_are_counted_as_they_come(monkeypatch, transform):
     table = pa.Table.from_pylist(random_rows(5000, groups=900))
     monkeypatch.setattr("neardistinct.transforms.windows.ordered.RAW_ROWS", 500)
 
-    def read(_):
-        for start in range(0, len(table), 250):
-            rows = table.slice(start, 250).combine_chunks()
-            points = np.stack([rows["x"], rows["y"]], axis=1)
-            yield SourceBatch(rows, points, np.arange(start, start + 250), rows["k"].chunk(0))
+    batches = []
+    for start in range(0, len(table), 250):
+        rows = table.slice(start, 250).combine_chunks()
+        points = np.stack([rows["x"], rows["y"]], axis=1)
+        batches.append(SourceBatch(rows, points, np.arange(start, start + 250), rows["k"].chunk(0)))
 
-    def results_of(element_type):
-        source = beam.Impulse() | beam.FlatMap(read).with_output_types(element_type)
-        return in_order(run(lambda pipeline: pipeline | source | transform(dim=2, capacity=16, sample=3)))
+    def results_of(source):
+        count = transform(dim=2, capacity=16, sample=3)
+        return in_order(run(lambda pipeline: pipeline | beam.Impulse() | source | count))
 
-    shuffled = results_of(SourceBatch)
+    shuffled = results_of(beam.FlatMap(lambda _: batches))
     monkeypatch.delattr(beam, "GroupByKey")
 
-    assert results_of(OrderedBatch) == shuffled
+    assert results_of(as_part(batches)) == shuffled
     assert len(shuffled) in (2, 8)

@@ -1,0 +1,103 @@
+"""Builds the steps of each route that takes one pass. Their labels and their order must never change."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.pvalue import PCollection
+
+from neardistinct.transforms.elements import Outputs, Result
+from neardistinct.transforms.query import or_default
+from neardistinct.transforms.routes import Route, RouteName
+from neardistinct.transforms.rows.packing import LATE, REJECTED, packed_rows, unwindowed
+from neardistinct.transforms.streaming.clock import NoteWatermark
+from neardistinct.transforms.streaming.stateful import TimelineFn
+from neardistinct.transforms.windows import grouping
+from neardistinct.transforms.windows.ordered import CountPartFn
+from neardistinct.transforms.windows.routing import Router
+from neardistinct.transforms.windows.timelines import Running, TimeWindows, Whole
+
+_MILLISECOND = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class OnePass:
+    """Applies a route's steps inside the public transform that has this label.
+
+    Attributes:
+        delay: How long after a window's end, by the watermark, its result is due.
+        logs_rejections: Whether to log the first bad row, as nobody is reading the dead letters.
+    """
+
+    route: Route
+    label: str
+    delay: int
+    logs_rejections: bool
+
+    def apply(self, rows: PCollection[Any]) -> Outputs:
+        build = {
+            RouteName.COMBINE: self._combine,
+            RouteName.GROUP: self._group,
+            RouteName.READ_IN_ORDER: self._read_in_order,
+            RouteName.REPLAY: self._replay,
+            RouteName.STREAM: self._stream,
+            RouteName.STREAM_FIXED: self._stream_fixed,
+        }[self.route.name]
+        outputs, whole = build(rows), self.route.timeline
+        if not isinstance(whole, Whole) or self.route.plan.reader.is_keyed or not rows.windowing.is_default():
+            return outputs
+        return outputs._replace(
+            results=or_default(outputs.results, lambda: whole.result(whole.new_backlog()))
+        )
+
+    def _combine(self, rows: PCollection[Any]) -> Outputs:
+        packed = self._pack(rows)
+        return Outputs(grouping.combine(packed.blocks, self._whole), packed[REJECTED], packed[LATE])
+
+    def _group(self, rows: PCollection[Any]) -> Outputs:
+        packed = self._pack(rows)
+        return Outputs(grouping.group(packed.blocks, self._whole), packed[REJECTED], packed[LATE])
+
+    def _read_in_order(self, parts: PCollection[Any]) -> Outputs:
+        count = beam.ParDo(CountPartFn(self.route.plan.reader, self.route.timeline, self.delay))
+        counted = parts | "Count" >> count.with_outputs(REJECTED, LATE, main="results")
+        return Outputs(counted.results, counted[REJECTED], counted[LATE])
+
+    def _replay(self, rows: PCollection[Any]) -> Outputs:
+        timeline = self.route.timeline
+        router = functools.partial(Router, timeline, self.route.has_shards, None, False)
+        packed = self._pack(unwindowed(rows, self.label), router)
+        return Outputs(grouping.replay(packed.blocks, timeline, self.delay), packed[REJECTED], packed[LATE])
+
+    def _stream(self, rows: PCollection[Any]) -> Outputs:
+        route, timeline, delay = self.route, self.route.timeline, self.delay
+        router = functools.partial(Router, timeline, route.has_shards, delay, not route.has_clock)
+        packed = self._pack(unwindowed(rows, self.label), router)
+        blocks = packed.blocks
+        if route.has_clock:
+            blocks |= NoteWatermark(timeline, delay, route.has_shards)
+        count = beam.ParDo(TimelineFn(timeline, delay)).with_output_types(Result)
+        counted = blocks | "Count" >> count.with_outputs(LATE, main="results")
+        return Outputs(counted.results, packed[REJECTED], counted[LATE])
+
+    def _stream_fixed(self, rows: PCollection[Any]) -> Outputs:
+        # Beam closes a window, and stamps its results, at its last millisecond.
+        outputs = dataclasses.replace(self, delay=-_MILLISECOND)._stream(rows)
+        windows = beam.WindowInto(rows.windowing.windowfn)
+        return outputs._replace(results=outputs.results | "Rewindow" >> windows)
+
+    @property
+    def _whole(self) -> Whole:
+        assert isinstance(self.route.timeline, Whole)
+        return self.route.timeline
+
+    def _pack(self, rows: PCollection[Any], router: Callable[[], Router] | None = None) -> Any:
+        timeline = self.route.timeline
+        reader = dataclasses.replace(
+            self.route.plan.reader,
+            needs_calendar=isinstance(timeline, TimeWindows | Running),
+            has_late_rows=router is not None and not rows.is_bounded,
+        )
+        return packed_rows(rows, reader, timeline.needs_times, self.logs_rejections, router)

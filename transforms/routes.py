@@ -1,0 +1,155 @@
+"""Chooses the steps that a job's rows go through. Every route gives the same answers.
+
+Released streams must keep their routes: a runner finds a checkpoint's state by the steps' names.
+"""
+
+import enum
+import logging
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
+
+from apache_beam.pvalue import PCollection
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.trigger import DefaultTrigger
+from apache_beam.transforms.window import FixedWindows, GlobalWindows, SlidingWindows
+
+from neardistinct.transforms.elements import InputPart, SourceBatch, StreamBatch
+from neardistinct.transforms.options import Plan
+from neardistinct.transforms.windows.backlog import can_fold
+from neardistinct.transforms.windows.timelines import LastRows, Timeline, TimeWindows, Whole
+
+_GAPS = (
+    "WindowInto drops a whole batch if its timestamp falls between two windows, whatever its rows' times "
+    "are. For windows with gaps, use SlidingDistinct in place of WindowInto."
+)
+
+
+class RouteName(enum.Enum):
+    COMBINE = "In Beam's windows, a combiner merges grid sketches."
+    GROUP = "In Beam's windows, GroupByKey gathers the rows, which are then sorted and counted."
+    READ_IN_ORDER = "One worker reads the input from start to end, and counts as it goes."
+    REPLAY = "GroupByKey gathers bounded input, and our own windows are run over it."
+    STREAM = "A stateful DoFn runs our own windows as the watermark moves."
+    STREAM_FIXED = "The same for Beam's fixed windows, in which the results are then put back."
+    TWO_PASSES_MERGED = "A combiner merges grid sketches, and a second pass counts the groups' rows."
+    TWO_PASSES_ORDERED = "Each part is sketched in order, and a second pass counts the groups' rows."
+
+
+@dataclass(frozen=True)
+class InputTraits:
+    """What the choice depends on, of the input.
+
+    Attributes:
+        holds_batches: Whether its elements are known to be `SourceBatch`es.
+        states_watermark: Whether they are `StreamBatch`es.
+        has_parts: Whether it can be given as `InputPart`s.
+        is_in_order: Whether those, read in turn, have the rows in the order in which they count.
+        is_local: Whether it is read on one machine, where little is gained by sharing the reading.
+    """
+
+    is_bounded: bool = True
+    windowing: Windowing = field(default_factory=lambda: Windowing(GlobalWindows()))
+    holds_batches: bool = False
+    states_watermark: bool = False
+    has_parts: bool = False
+    is_in_order: bool = True
+    is_local: bool = True
+
+    @classmethod
+    def of(cls, rows: PCollection[Any]) -> Self:
+        """Sources declare what they give by their element type. Nothing else reads that."""
+        kind = rows.element_type
+        is_stream = kind is StreamBatch
+        return cls(
+            rows.is_bounded, rows.windowing, is_stream or kind is SourceBatch, is_stream, kind is InputPart
+        )
+
+
+@dataclass(frozen=True)
+class Route:
+    """A named way to count, and all that its steps need to know.
+
+    Attributes:
+        reads_parts: Whether it takes `InputPart`s, and not rows or batches.
+        has_shards: Whether keys share their shuffle, state and timers.
+        has_clock: Whether a step must follow the watermark, as the source does not state it.
+    """
+
+    name: RouteName
+    plan: Plan
+    timeline: Timeline
+    reads_parts: bool = False
+    has_shards: bool = False
+    has_clock: bool = False
+
+    @property
+    def takes_two_passes(self) -> bool:
+        return self.name in (RouteName.TWO_PASSES_MERGED, RouteName.TWO_PASSES_ORDERED)
+
+    @property
+    def reads_input_twice(self) -> bool:
+        """Rows that are not in parts are read once, and the runner keeps them for the second pass."""
+        return self.takes_two_passes and self.reads_parts
+
+
+def choose_route(plan: Plan, timeline: Timeline, source: InputTraits, has_other_input: bool = False) -> Route:
+    """Raises ValueError where no route can give an answer."""
+    windowing, is_keyed = source.windowing, plan.reader.is_keyed
+    is_whole, folds = isinstance(timeline, Whole), can_fold(timeline.settings)
+    _check_input(plan, source, is_in_beams_windows=is_whole)
+
+    if has_other_input or plan.needs_two_passes:
+        if folds:
+            return Route(RouteName.TWO_PASSES_MERGED, plan, timeline, reads_parts=source.has_parts)
+        # One part must have the order of a single pass. Several give that up in any case, and say so.
+        reads_parts = source.has_parts and (source.is_in_order or plan.parts > 1)
+        return Route(RouteName.TWO_PASSES_ORDERED, plan, timeline, reads_parts)
+
+    needs_every_row = isinstance(timeline, Whole | LastRows) and not timeline.new_backlog().can_shrink
+    if needs_every_row and source.has_parts and source.is_in_order and source.is_local:
+        return Route(RouteName.READ_IN_ORDER, plan, timeline, reads_parts=True)
+
+    if source.is_bounded and (not is_whole or (is_keyed and folds and windowing.is_default())):
+        # Rows that cannot be sketched before the shuffle are better spread over an address for each key.
+        return Route(RouteName.REPLAY, plan, timeline, has_shards=is_keyed and folds)
+
+    has_clock = not source.states_watermark
+    if isinstance(timeline, LastRows):
+        # Shards would gain nothing, as each key's rows are counted every second.
+        timeline = replace(timeline, every=timeline.every or timeline.settings.span)
+        return Route(RouteName.STREAM, plan, timeline, has_clock=has_clock)
+    if not is_whole:
+        return Route(RouteName.STREAM, plan, timeline, has_shards=is_keyed, has_clock=has_clock)
+
+    if folds:
+        return Route(RouteName.COMBINE, plan, timeline)
+    if source.is_bounded or plan.reader.time is not None or not _is_plain_fixed(windowing):
+        return Route(RouteName.GROUP, plan, timeline)
+    # GroupByKey would hold each window's rows until its end.
+    fixed = cast(FixedWindows, windowing.windowfn)
+    timeline = TimeWindows(
+        plan.settings, plan.query, fixed.size.micros, fixed.size.micros, fixed.offset.micros
+    )
+    return Route(RouteName.STREAM_FIXED, plan, timeline, has_shards=is_keyed, has_clock=has_clock)
+
+
+def _check_input(plan: Plan, source: InputTraits, is_in_beams_windows: bool) -> None:
+    if not source.is_bounded:
+        plan.refuse_two_passes("and a stream cannot be read twice: leave it out, or count bounded input")
+    if not is_in_beams_windows:
+        return
+    if source.windowing.is_default() and not source.is_bounded:
+        raise ValueError(
+            "NearDistinct would never give a result on an unbounded stream in the global window: "
+            "give it window=, apply WindowInto first, or use RunningDistinct"
+        )
+    windows = source.windowing.windowfn
+    if source.holds_batches and isinstance(windows, SlidingWindows) and windows.period > windows.size:
+        if source.states_watermark:
+            raise ValueError(_GAPS)
+        logging.getLogger(__name__).warning(_GAPS)
+
+
+def _is_plain_fixed(windowing: Windowing) -> bool:
+    is_fired_once = isinstance(windowing.triggerfn, DefaultTrigger) and not windowing.allowed_lateness.micros
+    return type(windowing.windowfn) is FixedWindows and is_fired_once
