@@ -6,20 +6,23 @@ import functools
 import gc
 import logging
 import os
+import pickle
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, event
+from numba.core import cgutils, event, serialize
 from numba.extending import intrinsic
 
 from neardistinct.sketches.primitives.arrays import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _njit: Any = numba.njit
+_caching: Any = numba.core.caching
 _CACHE_VARIABLE = "NUMBA_CACHE_DIR"
 
 
@@ -41,21 +44,64 @@ def _copy_read_only_cache() -> None:
 _copy_read_only_cache()
 
 
+class _ChecksummedCode(_caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """Numba runs whatever machine code it can unpickle, so a few damaged bytes could crash the process."""
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        # A release that saves no checksum may use the same folder.
+        return f"{super().get_filename_base(fullname, abiflags)}.crc"
+
+    def reduce(self, cres: Any) -> tuple[bytes, int]:
+        code = serialize.dumps(super().reduce(cres))
+        return code, zlib.crc32(code)
+
+    def rebuild(self, target_context: Any, payload: tuple[bytes, int]) -> Any:
+        code, checksum = payload
+        return super().rebuild(target_context, pickle.loads(code)) if zlib.crc32(code) == checksum else None
+
+
+class _ForgivingCache(_caching.FunctionCache):  # type: ignore[misc]
+    """A kernel that cannot be loaded is compiled again, and one that cannot be saved still runs."""
+
+    _impl_class = _ChecksummedCode
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling damaged bytes can raise anything.
+            self._remove_index()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:  # Saving reads the index first, which may be damaged and not removable.
+            # The index is written before the code, and could now point to an older kernel's file.
+            self._remove_index()
+            _warn_of_no_cache(getattr(error, "strerror", None) or "the cache is damaged")
+
+    def _remove_index(self) -> None:
+        with contextlib.suppress(OSError):
+            os.remove(self._cache_file._index_path)
+
+
 def _compile(function: _Function, **options: Any) -> _Function:
     # No fastmath by default: results must not depend on the processor.
-    jit = functools.partial(_njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    compiled = _njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     try:
-        return cast(_Function, jit(cache=True)(function))
+        # This is all that Numba's cache=True does, with its own class.
+        compiled._cache = _ForgivingCache(function)
     except RuntimeError:
-        _warn_of_no_cache()
-        return cast(_Function, jit()(function))
+        _warn_of_no_cache("no folder is writable")
+    return cast(_Function, compiled)
 
 
 @functools.cache
-def _warn_of_no_cache() -> None:
+def _warn_of_no_cache(cause: str) -> None:
     logging.getLogger(__name__).warning(
-        "No folder can hold neardistinct's compiled kernels, so every start compiles them again. "
-        "Set %s to one that is writable.",
+        "neardistinct cannot save its compiled kernels (%s), so every start compiles them again. "
+        "Set %s to a folder that is writable and has room.",
+        cause,
         _CACHE_VARIABLE,
     )
 

@@ -48,3 +48,37 @@ def test_compiling_leaves_the_collector_as_it_was(tmp_path, switch):
     said = run(tmp_path, f"import atexit, gc; gc.{switch}(); atexit.register(lambda: print(gc.isenabled()))")
     assert "compiling" in said.stdout
     assert said.stdout.splitlines()[-1] == str(switch == "enable")
+
+
+def zero_the_machine_code(data):
+    """The file can still be unpickled."""
+    start = max(data.find(b"\x7fELF"), 0) + 16
+    return data[:start] + bytes(200) + data[start + 200 :]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbi", lambda data: b""),
+        ("nbi", lambda data: data[:-20]),
+        ("nbc", lambda data: data[: len(data) // 2]),
+        ("nbc", lambda data: b"garbage"),
+        ("nbc", zero_the_machine_code),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, suffix, damage):
+    run(tmp_path)
+    for path in tmp_path.rglob(f"*.{suffix}"):
+        path.write_bytes(damage(path.read_bytes()))
+    again = run(tmp_path)
+    assert ("compiling" in again.stdout, again.stderr) == (True, "")
+    assert run(tmp_path).stdout == ""
+
+
+def test_a_full_disk_under_the_cache_is_said_once_and_leaves_no_index(tmp_path):
+    error = "OSError(28, 'No space left on device')"
+    full = f"mock.patch('numba.core.caching.IndexDataCacheFile._save_data', side_effect={error}).start()"
+    [warning] = run(tmp_path, full).stderr.splitlines()
+    assert "No space left on device" in warning
+    assert "Set NUMBA_CACHE_DIR" in warning
+    assert list(tmp_path.rglob("*.nbi")) == []
