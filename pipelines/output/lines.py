@@ -8,6 +8,7 @@ from apache_beam.utils.timestamp import Timestamp
 from neardistinct.pipelines.config import Counting
 from neardistinct.pipelines.output.results import dead_letter_json, result_json, result_key, table_lines
 from neardistinct.transforms.elements import DeadLetter, Result
+from neardistinct.transforms.findings import AnyResult
 
 Line = tuple[str, str]  # (key, text)
 
@@ -17,10 +18,10 @@ _LONGEST_KEY_BYTES = 1024  # Pub/Sub's limit for an attribute.
 _CUT_SHORT = "This result was too large for a message, so its sample is left out. Draw fewer groups."
 
 
-def json_line(element: Result | DeadLetter) -> Line:
-    if isinstance(element, Result):
-        return result_key(element), result_json(element)
-    return f"{element.origin}@{element.position}", dead_letter_json(element)
+def json_line(element: AnyResult | DeadLetter) -> Line:
+    if isinstance(element, DeadLetter):
+        return f"{element.origin}@{element.position}", dead_letter_json(element)
+    return result_key(element), result_json(element)
 
 
 def fitted(line: Line, room: int) -> Line:
@@ -57,13 +58,15 @@ def table_heading(key: str | None, counting: Counting) -> str:
     return next(table_lines([_ruler(blank)]))
 
 
-def table_line(result: Result) -> Line:
+def table_line(result: AnyResult) -> Line:
     _, *rows = table_lines([_ruler(result), result], header=False)
     return "", "\n".join(rows)
 
 
-def _ruler(result: Result) -> Result:
+def _ruler(result: AnyResult) -> AnyResult:
     """A wide row, so that results which are written one by one line up under the heading."""
+    if not isinstance(result, Result):
+        result = result._replace(top=[])
     return result._replace(
         key=None if result.key is None else "k" * 16,
         last_row=None if result.last_row is None else 10**10,
