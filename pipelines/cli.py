@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 from neardistinct.pipelines.config import Config, make_config
 from neardistinct.pipelines.config.option import Section, flag
 from neardistinct.pipelines.config.parts import OPTIONS
-from neardistinct.pipelines.errors import UserError, shorten, suggestion
+from neardistinct.pipelines.errors import DISK_FULL, UserError, shorten, suggestion
 from neardistinct.pipelines.terminal import say
 
 _COMMANDS = {
@@ -56,15 +56,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _start(command, config)
     except UserError as error:
         say(f"neardistinct: {error}")
+        _drop_unwritable_output()
         return _MISTAKE
     except KeyboardInterrupt:
         say("neardistinct: interrupted.")
         return _INTERRUPTED
     except BrokenPipeError:
-        # Or Python would complain as it flushes standard output on the way out.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_unwritable_output()
         return _PIPE_CLOSED
+    except OSError as error:
+        if error.errno not in DISK_FULL:
+            raise
+        # Outputs report their own failures, so this is a library's working file.
+        say(f"neardistinct: {os.strerror(error.errno)}. Make room in the temporary folder, or set TMPDIR.")
+        return _MISTAKE
     return 0
+
+
+def _drop_unwritable_output() -> None:
+    """Python would otherwise complain as it flushes standard output on the way out."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _set_up_process() -> None:
@@ -199,13 +213,14 @@ def _config(command: str, flags: dict[str, Any], others: Sequence[str]) -> Confi
     from neardistinct.pipelines.commands.job_file import read_config_file
 
     beam_flags = _beam_flags(others, command)
-    settings = read_config_file(flags.pop("config_file")) if "config_file" in flags else {}
+    job_file = flags.pop("config_file", None)
+    settings = read_config_file(job_file) if job_file else {}
     for name in flags.keys() & _RIVALS.keys():
         settings.pop(_RIVALS[name], None)
     if beam_flags and isinstance(section := settings.get("beam", {}), dict):
         settings["beam"] = section | beam_flags
     try:
-        return make_config(settings | flags, command)
+        return make_config(settings | flags, command, job_file)
     except UserError:
         # A mistyped flag of ours is the likelier cause. Beam's own are checked when the runner is known.
         from neardistinct.pipelines.runners.beam_options import is_beam_option

@@ -2,9 +2,12 @@
 
 import contextlib
 import difflib
+import errno
 import importlib
 from collections.abc import Iterable, Iterator
 from typing import Any
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class UserError(ValueError):
@@ -20,6 +23,18 @@ def as_users_mistake(context: str = "") -> Iterator[None]:
         raise
     except (TypeError, ValueError) as error:
         raise UserError(f"{context}{error}") from None
+
+
+@contextlib.contextmanager
+def writing(name: str, remedy: str = "Make room, or write elsewhere.") -> Iterator[None]:
+    """Makes a UserError of a failure to write `name`. The remedy is given if the disk is full."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        advice = f". {remedy}" if error.errno in DISK_FULL else ""
+        raise UserError(f"Cannot write {name}: {error.strerror or error}{advice}") from None
 
 
 def import_extra(module: str, extra: str, needed_by: str) -> Any:

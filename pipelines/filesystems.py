@@ -2,11 +2,15 @@
 
 import bz2
 import contextlib
+import glob
 import gzip
 import itertools
 import lzma
 import os
 import re
+import shutil
+import stat
+import tempfile
 import uuid
 import zipfile
 import zlib
@@ -21,7 +25,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from neardistinct.pipelines import s3
-from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.errors import UserError, writing
 
 _READ_ERRORS = (
     OSError,
@@ -33,6 +37,8 @@ _READ_ERRORS = (
     pa.ArrowException,
     S3ClientError,
 )
+_TEMPORARY_PREFIX = "neardistinct-"
+_TEMPORARY_REMEDY = "Make room in the temporary folder, or name another with TMPDIR or --temp_location."
 _options = PipelineOptions([])
 
 
@@ -52,11 +58,53 @@ def check_reachable(path: str) -> None:
         s3.check_bucket(path, _options)
 
 
+def matching(start: str, pattern: str) -> list[str]:
+    """The files whose paths are `start`, taken as it is written, and then something that matches the glob."""
+    if is_local(start):
+        folder, slash, name = start.rpartition("/")
+        paths = glob.glob(f"./{glob.escape(name)}{pattern}", root_dir=folder + slash, recursive=True)
+        return [folder + slash + path.removeprefix("./") for path in paths]
+    found = FileSystems.match([_as_pattern(start) + pattern])[0].metadata_list
+    return [file.path for file in found if file.path.startswith(start) and not file.path.endswith("/")]
+
+
+def _as_pattern(path: str) -> str:
+    """Beam's patterns have no escapes, so the wildcard ? stands in for each special character."""
+    return re.sub(r"[*\[]", "?", path)
+
+
+def delete(paths: Sequence[str]) -> None:
+    """Deletes files by their exact names, which Beam's local and GCS file systems would take for globs."""
+    for path in filter(is_local, paths):
+        os.remove(path)
+    if remote := [path for path in paths if not is_local(path)]:
+        FileSystems.delete([_as_pattern(path) if path.startswith("gs://") else path for path in remote])
+
+
+@contextlib.contextmanager
+def temporary_folder(parent: str | None = None) -> Iterator[str]:
+    """A folder that is deleted afterwards. It is private to this user, unless it is put in `parent`."""
+    if parent:
+        folder = FileSystems.join(parent, f"{_TEMPORARY_PREFIX}{uuid.uuid4().hex}", "")
+    else:
+        with writing("to the temporary folder", _TEMPORARY_REMEDY):
+            folder = tempfile.mkdtemp(prefix=_TEMPORARY_PREFIX)
+    try:
+        yield folder
+    finally:
+        with contextlib.suppress(OSError):
+            if is_local(folder):
+                shutil.rmtree(folder)
+            else:
+                # With its slash the path stands for the files in it. An object store has no folder besides.
+                FileSystems.delete([folder, folder.rstrip("/")])
+
+
 @contextlib.contextmanager
 def reading(path: str) -> Iterator[IO[bytes]]:
     """Opens a file, decompressed. A failure to read it becomes a UserError."""
     try:
-        with _open_raw(path) as raw, _decompressed(raw, path) as stream:
+        with open_raw(path) as raw, _decompressed(raw, path) as stream:
             yield stream
     except _READ_ERRORS as error:
         raise UserError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
@@ -64,19 +112,20 @@ def reading(path: str) -> Iterator[IO[bytes]]:
 
 def plain_size(path: str) -> int | None:
     """The size of an uncompressed file. None for a compressed one, which must be read from its start."""
-    with _open_raw(path) as raw:
+    with open_raw(path) as raw:
         stream = _decompressed(raw, path)
         return raw.seek(0, os.SEEK_END) if stream is raw else None
 
 
 def share_taken_by(path: str, first_bytes: int) -> float:
     """Of the stored file, by so many of its bytes once it is decompressed."""
-    with _open_raw(path) as raw, _decompressed(raw, path) as stream:
+    with open_raw(path) as raw, _decompressed(raw, path) as stream:
         is_whole = len(stream.read(first_bytes)) < first_bytes
         return 1.0 if is_whole else raw.tell() / max(size(path), raw.tell())
 
 
-def _open_raw(path: str) -> IO[bytes]:
+def open_raw(path: str) -> IO[bytes]:
+    """Opens a file as it is stored, with no decompression."""
     stream: IO[bytes] = FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
     return s3.with_small_buffer(stream) if path.startswith(s3.SCHEME) else stream
 
@@ -116,27 +165,54 @@ def _only_member(archive: zipfile.ZipFile, path: str) -> IO[bytes]:
 @contextlib.contextmanager
 def whole_file(path: str) -> Iterator[IO[bytes]]:
     """Writes a file that appears only once it is complete. Its name decides the compression."""
+    is_temporary = re.search(rf"/{_TEMPORARY_PREFIX}\w+/", path)
     try:
-        if _is_device(path):
-            # Renaming would replace the pipe or device itself.
-            with open(path, "ab") as device:
-                yield device
-            return
-        target = identity(path)
-        draft = FileSystems.join(FileSystems.split(target)[0], f".neardistinct-{uuid.uuid4().hex}")
-        try:
-            compression = CompressionTypes.detect_compression_type(path)
-            with FileSystems.create(draft, compression_type=compression) as file:
-                yield file
-            FileSystems.rename([draft], [target])
-        except BaseException:
-            with contextlib.suppress(OSError):
-                FileSystems.delete([draft])
-            raise
-    except BrokenPipeError:
+        with (
+            writing(path, _TEMPORARY_REMEDY) if is_temporary else writing(path),
+            # Renaming would replace a pipe or device itself.
+            open(path, "ab") if _is_device(path) else _drafted(path) as file,
+        ):
+            yield file
+    except S3ClientError as error:
+        raise UserError(f"Cannot write {path}: {error}") from None
+
+
+@contextlib.contextmanager
+def _drafted(path: str) -> Iterator[IO[bytes]]:
+    """Writes a draft beside the file, and renames it."""
+    target = identity(path)
+    draft = FileSystems.join(FileSystems.split(target)[0], f".neardistinct-{uuid.uuid4().hex}")
+    replaces_a_file = is_local(target) and os.path.exists(target)
+    try:
+        if replaces_a_file:
+            # It starts private, as a reader who opened it now could go on reading after a chmod.
+            os.close(os.open(draft, os.O_CREAT | os.O_EXCL, 0o600))
+        compression = CompressionTypes.detect_compression_type(path)
+        with FileSystems.create(draft, compression_type=compression) as file:
+            yield file
+        if replaces_a_file:
+            _copy_permissions(target, draft)
+        FileSystems.rename([draft], [target])
+    except BaseException:
+        with contextlib.suppress(OSError):
+            delete([draft])
         raise
-    except (OSError, S3ClientError) as error:
-        raise UserError(f"Cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _copy_permissions(original: str, draft: str) -> None:
+    """Copies the owner, group, mode and access list, as far as this user and the file system allow."""
+    with contextlib.suppress(OSError):
+        old = os.stat(original)
+        for owner in (old.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.chown(draft, owner, old.st_gid)
+        if os.stat(draft).st_gid != old.st_gid:
+            # The old group's rights must not pass to another group.
+            os.chmod(draft, stat.S_IMODE(old.st_mode) & ~stat.S_IRWXG)
+            return
+        shutil.copystat(original, draft)
+        # That copied the old times too.
+        os.utime(draft)
 
 
 def write_whole(path: str, pieces: Iterable[bytes]) -> None:
@@ -158,7 +234,7 @@ def write_table(path: str, table: pa.Table) -> None:
 
 
 def read_table(path: str) -> pa.Table:
-    with _open_raw(path) as file:
+    with open_raw(path) as file:
         return pa.ipc.open_stream(file.read()).read_all()
 
 
@@ -181,16 +257,28 @@ def compressed(data: bytes, path: str) -> bytes:
     return b"".join(pieces)
 
 
-def check_destinations(inputs: Sequence[str], files: Sequence[str | None], folder: str | None) -> None:
+def check_destinations(inputs: Iterable[str | None], files: Iterable[str | None], folder: str | None) -> None:
     """Refuses, before a long run, paths that could not be written after it, or that would replace another."""
-    taken = set(map(identity, inputs))
+    taken = set(map(_file_behind, filter(None, inputs)))
     for path in filter(None, files):
         _check_writable(path, is_folder=False)
-        if identity(path) in taken and not _is_device(path):
-            raise UserError(f"Cannot write {path}: it is also an input or another output. Name a new file.")
-        taken.add(identity(path))
+        if _file_behind(path) in taken and not _is_device(path):
+            raise UserError(
+                f"Cannot write {path}: it is also an input, another output or the job's file. "
+                "Name a new file."
+            )
+        taken.add(_file_behind(path))
     if folder:
         _check_writable(folder, is_folder=True)
+
+
+def _file_behind(path: str) -> tuple[int, int] | str:
+    """The same for all of a file's names, hard links included."""
+    with contextlib.suppress(OSError):
+        # Some network file systems give every file the number 0.
+        if (found := os.stat(identity(path))).st_ino:
+            return found.st_dev, found.st_ino
+    return identity(path)
 
 
 def identity(path: str) -> str:

@@ -1,7 +1,6 @@
 """`neardistinct calibrate`: reads the files a few times, in this process, and says what it found."""
 
 import dataclasses
-import tempfile
 import textwrap
 import time
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from neardistinct.pipelines.config import Config, Counting
 from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.files.file_reader import Note
 from neardistinct.pipelines.files.source import FileInput
+from neardistinct.pipelines.files.versions import InputVersions
 from neardistinct.pipelines.output.results import cut_warning, deliver, read_summary
 from neardistinct.pipelines.reports import calibration_report
 from neardistinct.pipelines.reports.calibration_text import Findings
@@ -34,11 +34,14 @@ def run(config: Config) -> None:
     if config.input.is_topic:
         raise UserError("calibrate takes files, which it reads several times. Save messages as JSON Lines.")
     counting = config.counting
-    with tempfile.TemporaryDirectory(prefix="neardistinct-") as folder:
+    with filesystems.temporary_folder() as folder:
         # A job's file may name these, and they play no part here.
         files = FileInput.open(dataclasses.replace(config.input, key=None, time=None), folder)
-        filesystems.check_destinations(files.paths, [config.output.report], None)
-        with as_users_mistake("Cannot calibrate: "):
+        filesystems.check_destinations([*files.paths, config.job_file], [config.output.report], None)
+        with (
+            InputVersions(files.paths).unchanged(read_again=set(files.paths)),
+            as_users_mistake("Cannot calibrate: "),
+        ):
             rows = _ValidRows(files, folder, counting, config.output.max_rejected)
             found = calibrate_batches(
                 rows.read,

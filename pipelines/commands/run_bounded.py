@@ -3,10 +3,8 @@
 Nothing reaches its destination before the pipeline has finished, so a failed run leaves no results.
 """
 
-import contextlib
-import tempfile
-import uuid
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -16,6 +14,8 @@ from neardistinct.pipelines.commands.bounded_graph import BoundedGraph
 from neardistinct.pipelines.commands.progress import reporting
 from neardistinct.pipelines.config import Config, Output, is_topic
 from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.files.listing import partition_of
+from neardistinct.pipelines.files.versions import InputVersions
 from neardistinct.pipelines.output.results import (
     CUT_ROWS,
     cut_warning,
@@ -24,9 +24,9 @@ from neardistinct.pipelines.output.results import (
     result_from_json,
     result_json,
     result_key,
-    save_sketch,
     table_lines,
 )
+from neardistinct.pipelines.output.saved_sketches import SketchSet
 from neardistinct.pipelines.output.spool import Entry, Spool
 from neardistinct.pipelines.output.tally import ReadingLog, Tally
 from neardistinct.pipelines.runners import beam_options
@@ -53,11 +53,26 @@ def run(config: Config) -> None:
             _check_destinations(config, ())
         graph, results = BoundedGraph(config, folder), _Results(folder)
         _check_destinations(config, graph.paths)
-        with reporting(graph, graph.needs_parts(options)), beam_options.running(options) as pipeline:
-            _ = graph.results(pipeline, options) | "Results" >> results.spool.write(_result_entry)
+        files, versions = graph.inputs[0][0], InputVersions(graph.paths)
+        # The files of --against are read once, even in a job of two passes.
+        with versions.unchanged(read_again=set(files.paths) if files and graph.takes_two_passes else ()):
+            sketches = _sketch_set(graph, versions)
+            with reporting(graph, graph.needs_parts(options)), beam_options.running(options) as pipeline:
+                _ = graph.results(pipeline, options) | "Results" >> results.spool.write(_result_entry)
         if config.input.embed and (cut := beam_options.counter(pipeline.result, CUT_ROWS)):
             say(cut_warning(cut))
-        _deliver(results, [log for _, log in graph.inputs], graph.config)
+        _deliver(results, [log for _, log in graph.inputs], sketches, graph.config)
+
+
+def _sketch_set(graph: BoundedGraph, versions: InputVersions) -> SketchSet | None:
+    config, (files, _) = graph.config, graph.inputs[0]
+    if not config.output.save_sketches:
+        return None
+    content: object = config.input.addresses
+    if files:
+        # A partition's columns are in the path, and not in the file.
+        content = [(partition_of(path), versions.fingerprint(path)) for path in files.paths]
+    return SketchSet.of_run(config.output.save_sketches, config.input, config.counting, content)
 
 
 def _check_destinations(config: Config, inputs: Iterable[str]) -> None:
@@ -67,7 +82,7 @@ def _check_destinations(config: Config, inputs: Iterable[str]) -> None:
 
         check_topic(address, config)
     files = [address for address in addresses if not is_topic(address)]
-    filesystems.check_destinations(list(inputs), files, config.output.save_sketches)
+    filesystems.check_destinations([*inputs, config.job_file], files, config.output.save_sketches)
 
 
 def _result_entry(result: AnyResult) -> Entry:
@@ -75,35 +90,28 @@ def _result_entry(result: AnyResult) -> Entry:
     return result.key or "", end, result.last_row or 0, result_json(result), result.sketch
 
 
-@contextlib.contextmanager
-def _scratch_folder(options: PipelineOptions) -> Iterator[str]:
+def _scratch_folder(options: PipelineOptions) -> AbstractContextManager[str]:
     if beam_options.has_local_workers(options):
-        with tempfile.TemporaryDirectory(prefix="neardistinct-") as folder:
-            yield folder
-        return
+        return filesystems.temporary_folder()
     shared = options.get_all_options().get("temp_location")
     if not shared:
         raise UserError(
             "Give --temp_location: a folder that both this machine and the workers can use. "
             "For workers on this machine, give --environment_type LOOPBACK."
         )
-    folder = FileSystems.join(shared, f"neardistinct-{uuid.uuid4().hex}", "")
-    try:
-        yield folder
-    finally:
-        with contextlib.suppress(OSError):
-            # With its slash the path stands for the files in it. An object store has no folder besides.
-            FileSystems.delete([folder, folder.rstrip("/")])
+    return filesystems.temporary_folder(shared)
 
 
-def _deliver(results: _Results, logs: Sequence[ReadingLog], config: Config) -> None:
+def _deliver(
+    results: _Results, logs: Sequence[ReadingLog], sketches: SketchSet | None, config: Config
+) -> None:
     _warn([text for log in logs for (text,) in log.notes])
     if config.output.rejects:
         _send((("", line) for log in logs for *_, line in log.rejected), config.output.rejects, config)
     names = ("", "--against: ")
     summary = "\n".join(_summary(log, name, config.output) for log, name in zip(logs, names, strict=False))
-    if config.output.save_sketches:
-        _save_sketches(results, config.output.save_sketches, config.input.addresses[0])
+    if sketches:
+        _save_sketches(results, sketches)
     if config.output.report:
         from neardistinct.pipelines.reports import run_report
 
@@ -132,11 +140,9 @@ def _summary(log: ReadingLog, name: str, output: Output) -> str:
     return summary
 
 
-def _save_sketches(results: Iterable[AnyResult], folder: str, origin: str) -> None:
-    saved = None
-    for result in results:
-        save_sketch(result, folder, origin)
-        saved = result.sketch
+def _save_sketches(results: Iterable[AnyResult], sketches: SketchSet) -> None:
+    sketches.save_all(results)
+    saved = next((result.sketch for result in results), None)
     try:
         if saved:
             DistinctSketch.from_bytes(saved).merge(DistinctSketch.from_bytes(saved))

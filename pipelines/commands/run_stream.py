@@ -14,7 +14,7 @@ from neardistinct.pipelines.config.parts import MESSAGE_KEY
 from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.output import lines
 from neardistinct.pipelines.output.lines import Line
-from neardistinct.pipelines.output.results import save_sketch
+from neardistinct.pipelines.output.saved_sketches import SketchSet
 from neardistinct.pipelines.parsing.fields import RowParser
 from neardistinct.pipelines.runners.beam_options import pipeline_options
 from neardistinct.pipelines.runners.streaming import FLINK_OPTIONS, check_runner, completed, is_dataflow
@@ -74,9 +74,9 @@ def build(config: Config) -> beam.Pipeline:
 
     results = counted.results
     if config.output.save_sketches:
-        _ = results | "SaveSketches" >> beam.Map(
-            save_sketch, config.output.save_sketches, config.input.addresses[0]
-        )
+        source = config.input
+        sketches = SketchSet.of_run(config.output.save_sketches, source, config.counting, source.addresses)
+        _ = results | "SaveSketches" >> beam.Map(sketches.save)
     rejected = (rows.rejected, counted.rejected) | "JoinRejected" >> beam.Flatten()
     late_address = config.output.late or config.output.rejects or STDERR
     is_table = config.output.is_table
@@ -156,5 +156,5 @@ def _check_destinations(config: Config) -> None:
     for address in filter(is_topic, addresses):
         check_topic(address, config)
     filesystems.check_destinations(
-        [], [path for path in addresses if not is_topic(path)], config.output.save_sketches
+        [config.job_file], [path for path in addresses if not is_topic(path)], config.output.save_sketches
     )

@@ -6,7 +6,8 @@ from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.config import Config, Output, is_topic
 from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.files.listing import find_files, is_pipe
-from neardistinct.pipelines.output.results import deliver, interval, result_lines, save_sketch
+from neardistinct.pipelines.output.results import deliver, interval, result_lines
+from neardistinct.pipelines.output.saved_sketches import SketchSet, check_finished, digest
 from neardistinct.pipelines.terminal import aligned, say
 from neardistinct.sketches import DistinctSketch, Overlap
 from neardistinct.sketches.format.envelope import SKETCH_MAGIC
@@ -25,7 +26,7 @@ def merge(config: Config) -> None:
     merged = _merged(paths)
     result = _result(merged, config)
     if config.output.save_sketches:
-        save_sketch(result, config.output.save_sketches, "merged")
+        SketchSet(config.output.save_sketches, "merged", digest(merged.to_bytes())).save(result)
     deliver(result_lines([result], config.output), config.output.address)
     say(f"{_described(paths, merged)} merged.")
 
@@ -62,6 +63,7 @@ def _check_destinations(paths: Sequence[str], output: Output) -> None:
 
 
 def _merged(paths: Sequence[str]) -> DistinctSketch:
+    check_finished(paths)
     merged = _load(paths[0])
     for path in paths[1:]:
         sketch = _load(path)

@@ -23,7 +23,9 @@ from neardistinct.pipelines.errors import UserError, shorten, suggestion
 from neardistinct.sketches.primitives import limits
 
 
-def make_config(settings: Mapping[str, Setting | Section], command: str = "run") -> Config:
+def make_config(
+    settings: Mapping[str, Setting | Section], command: str = "run", job_file: str | None = None
+) -> Config:
     """Parses and checks settings, given as the text that the user wrote."""
     parsed = {}
     for name, setting in settings.items():
@@ -48,7 +50,7 @@ def make_config(settings: Mapping[str, Setting | Section], command: str = "run")
 
     source = Input(**given(Input), has_chosen_units="metric" in parsed or "scale" in parsed)
     parts: list[Any] = [part(**given(part)) for part in (Counting, Streaming, Output)]
-    config = Config(source, *parts, **given(Config))
+    config = dataclasses.replace(Config(source, *parts, **given(Config)), job_file=job_file)
     if config.input.embed and (config.input.traits.takes_one_value or config.input.traits.is_geographic):
         raise UserError(
             f"--embed makes vectors, which --metric {config.input.metric} does not take. Drop --metric."

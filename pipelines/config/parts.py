@@ -238,6 +238,8 @@ class Config:
     streaming: Streaming
     output: Output
     beam: Section = _streams("", "Beam's pipeline options", shape="section")
+    # Where the settings were read from, so that no output replaces it.
+    job_file: str | None = None
 
 
 def options_of(part: Any) -> dict[str, dataclasses.Field[Any]]:

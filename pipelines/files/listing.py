@@ -7,11 +7,10 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from urllib.parse import unquote
 
 import pyarrow as pa
-from apache_beam.io.filesystems import FileSystems
 
 from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.config.parts import STANDARD_INPUT
@@ -90,9 +89,23 @@ def _is_hidden(name: str, hidden: tuple[str, ...]) -> bool:
     return name.startswith(hidden) and not re.match(r"_\w+=", name)
 
 
+def _split_at_glob(pattern: str, exists: Callable[[str], bool]) -> tuple[str, str]:
+    """The start of a pattern that is a plain path, and the glob after it, if there is one.
+
+    A file or folder that exists means itself, even with a name such as exports[1].
+    """
+    start = ""
+    for name in re.findall(r"[^/]*/|[^/]+", pattern):
+        if glob.has_magic(name) and not exists((start + name).rstrip("/")):
+            break
+        start += name
+    return start, pattern.removeprefix(start)
+
+
 def _local_files(pattern: str, hidden: tuple[str, ...]) -> Iterator[str]:
-    is_glob, seen = not os.path.exists(pattern), set[str]()
-    for path in glob.glob(pattern, recursive=True) if is_glob else [pattern]:
+    start, rest = _split_at_glob(pattern, os.path.exists)
+    is_glob, seen = bool(rest), set[str]()
+    for path in filesystems.matching(start, rest):
         if os.path.isfile(path):
             yield path
         elif os.path.isdir(path) and not (is_glob and _is_hidden(os.path.basename(path.rstrip("/")), hidden)):
@@ -120,13 +133,13 @@ def _files_under(folder: str, hidden: tuple[str, ...], seen: set[str]) -> Iterat
 
 def _remote_files(pattern: str, hidden: tuple[str, ...]) -> list[str]:
     filesystems.check_reachable(pattern)
-    folder, is_glob = pattern.rstrip("/"), glob.has_magic(pattern)
     try:
-        paths = [] if pattern.endswith("/") or pattern.count("/") < 3 else _matches(pattern)
-        if (paths and not is_glob) or pattern.endswith("**"):
+        start, rest = _split_at_glob(pattern, _exists_remotely)
+        paths = [] if pattern.endswith("/") or pattern.count("/") < 3 else filesystems.matching(start, rest)
+        if (paths and not rest) or rest.endswith("**"):
             return paths
-        depth = folder.count("/") + (not glob.has_magic(folder.rpartition("/")[2]))
-        under = _matches(f"{folder}/**")
+        depth = pattern.rstrip("/").count("/") + (not glob.has_magic(rest.rstrip("/").rpartition("/")[2]))
+        under = filesystems.matching(start, f"{rest}**" if pattern.endswith("/") else f"{rest}/**")
     except (ValueError, OSError) as error:
         raise UserError(f"Cannot list {pattern}: {error}") from None
     return paths + [
@@ -134,9 +147,9 @@ def _remote_files(pattern: str, hidden: tuple[str, ...]) -> list[str]:
     ]
 
 
-def _matches(pattern: str, limit: int | None = None) -> list[str]:
-    found = FileSystems.match([pattern], [limit])[0].metadata_list
-    return [file.path for file in found if not file.path.endswith("/")]
+def _exists_remotely(path: str) -> bool:
+    """An object store has no folders, only files whose paths start with one."""
+    return any(f"{found}/".startswith(f"{path}/") for found in filesystems.matching(path, "**"))
 
 
 def _folders_above(paths: Iterable[str]) -> Iterator[str]:
@@ -152,8 +165,7 @@ def _table_at(folder: str) -> str | None:
     for kind, log in _TABLE_LOGS.items():
         # The right to list may end above the data.
         with contextlib.suppress(ValueError, OSError):
-            is_local = filesystems.is_local(folder)
-            if any(glob.iglob(log, root_dir=folder) if is_local else _matches(f"{folder}/{log}", 1)):
+            if filesystems.matching(f"{folder}/", log):
                 return f"{folder} is {kind} table"
     return None
 

@@ -1,21 +1,17 @@
-"""Results and dead letters as JSON lines, as a table, and as saved sketches."""
+"""Results and dead letters as JSON lines and as a table."""
 
 import functools
-import hashlib
 import itertools
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import orjson
-from apache_beam.io.filesystems import FileSystems
 from apache_beam.utils.timestamp import Timestamp
 
-from neardistinct.pipelines.config import Output, is_topic
-from neardistinct.pipelines.errors import clipped
+from neardistinct.pipelines.config import Output
+from neardistinct.pipelines.errors import clipped, writing
 from neardistinct.pipelines.filesystems import write_whole
 from neardistinct.pipelines.terminal import aligned, printable
 from neardistinct.sketches.answers import Estimate
@@ -23,7 +19,6 @@ from neardistinct.transforms.as_text import json_text, rfc3339
 from neardistinct.transforms.elements import DeadLetter, Result, Sampled
 from neardistinct.transforms.findings import AnyResult, Count, Matched, OverlapResult, Repeats, TopResult
 
-SKETCH_SUFFIX = ".sketch"
 CUT_ROWS = "cut_rows"
 CUT_ADVICE = (
     "cut at the model's limit, so texts with the same opening count as one. For long documents use "
@@ -91,8 +86,9 @@ def dead_letter_json(letter: DeadLetter) -> str:
 def deliver(lines: Iterable[str], path: str | None) -> None:
     """Writes lines to a file, whole or not at all, or else to standard output."""
     if path is None:
-        sys.stdout.writelines(f"{line}\n" for line in lines)
-        sys.stdout.flush()
+        with writing("to standard output"):
+            sys.stdout.writelines(f"{line}\n" for line in lines)
+            sys.stdout.flush()
         return
     write_whole(path, (f"{line}\n".encode() for line in lines))
 
@@ -174,19 +170,6 @@ def as_fields(record: Any) -> Mapping[Any, Any]:
 def _cell(value: Any) -> str:
     text = "" if value is None else value if isinstance(value, str) else json_text(value)
     return clipped(text, _WIDEST_CELL)
-
-
-def save_sketch(result: AnyResult, folder: str, origin: str) -> None:
-    """Saves under a name that only a repeat of the same result has, so that no other is replaced."""
-    assert result.sketch is not None
-    source = PurePath(origin).name.split(".")[0]
-    parts = (source, result.key, rfc3339(result.window_start or result.window_end), result.last_row)
-    words = (re.sub(r"[^A-Za-z0-9-]", "", str(part))[:40].strip("-") for part in parts if part is not None)
-    # Tomorrow's file may have the name of today's, so for a file it is the content that counts.
-    content = origin.encode() if is_topic(origin) else result.sketch
-    digest = hashlib.sha256(result_key(result).encode() + content)
-    name = "_".join([*filter(None, words), digest.hexdigest()[:16]]) + SKETCH_SUFFIX
-    write_whole(FileSystems.join(folder, name), [result.sketch])
 
 
 def read_summary(read: int, rejected: int, late: int = 0) -> str:

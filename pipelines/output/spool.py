@@ -39,14 +39,14 @@ class Spool:
 
     def runs(self) -> list[str]:
         """The runs that are complete so far."""
-        return [file.path for file in FileSystems.match([f"{self.prefix}-*"])[0].metadata_list]
+        return filesystems.matching(self.prefix, "-*")
 
     def __iter__(self) -> Iterator[Entry]:
         runs = self.runs()
         while len(runs) > _MOST_OPEN_RUNS:
             some, runs = runs[:_MOST_OPEN_RUNS], runs[_MOST_OPEN_RUNS:]
             runs.append(self.add_run(merged(some)))
-            FileSystems.delete(some)
+            filesystems.delete(some)
         return merged(runs)
 
     def add_run(self, entries: Iterable[Entry]) -> str:

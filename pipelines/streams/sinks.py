@@ -18,13 +18,15 @@ from apache_beam.pvalue import PCollection
 from apache_beam.utils.shared import Shared
 
 from neardistinct.pipelines.config import is_topic
+from neardistinct.pipelines.errors import writing
 from neardistinct.pipelines.filesystems import compressed, is_local
 from neardistinct.pipelines.output.lines import Line, fitted, json_line, short_key, table_line
 from neardistinct.pipelines.runners.streaming import is_dataflow
 from neardistinct.pipelines.streams.brokers.addresses import topic_at
 from neardistinct.pipelines.streams.brokers.contract import Writer
 from neardistinct.pipelines.streams.brokers.pubsub_names import PUBSUB_ROOM, pubsub_path
-from neardistinct.transforms.elements import DeadLetter, Result
+from neardistinct.transforms.elements import DeadLetter
+from neardistinct.transforms.findings import AnyResult
 from neardistinct.transforms.typed import TypedTransform
 
 STDOUT, STDERR = "/dev/stdout", "/dev/stderr"
@@ -32,8 +34,8 @@ _LOG = logging.getLogger(__name__)
 _LINES_AT_ONCE = 1000
 
 
-class WriteOutput(TypedTransform[PCollection[Result | DeadLetter], Any]):
-    """Writes `Result`s or `DeadLetter`s as JSON, each at least once, before its bundle ends.
+class WriteOutput(TypedTransform[PCollection[AnyResult | DeadLetter], Any]):
+    """Writes results of any kind, or `DeadLetter`s, as JSON, each at least once, before its bundle ends.
 
     A result's key names its stream and window, so a repeat after a restore replaces the first copy.
 
@@ -62,7 +64,7 @@ class WriteOutput(TypedTransform[PCollection[Result | DeadLetter], Any]):
     def display_data(self) -> dict[str, Any]:
         return {"address": self._destination.address}
 
-    def expand(self, elements: PCollection[Result | DeadLetter]) -> Any:
+    def expand(self, elements: PCollection[AnyResult | DeadLetter]) -> Any:
         address = self._destination.address
         lines = elements | "Format" >> beam.Map(table_line if self._table else json_line)
         is_streaming = elements.pipeline.options.view_as(StandardOptions).streaming
@@ -131,7 +133,7 @@ class _Terminal(Writer):
 
     def write(self, lines: Sequence[Line]) -> None:
         try:
-            with self._lock:
+            with self._lock, writing(f"to {self._stream}"):
                 print(_joined(lines), end="", file=getattr(sys, self._stream), flush=True)
         except BrokenPipeError:
             _LOG.error("Nothing reads %s any more, so %d lines are lost.", self._stream, len(lines))
@@ -145,7 +147,7 @@ class _AppendedFile(Writer):
     def write(self, lines: Sequence[Line]) -> None:
         data = compressed(_joined(lines).encode(), str(self._path))
         # Opened each time, so that the file can be rotated. One append keeps other writers' lines apart.
-        with self._path.open("ab") as file:
+        with writing(str(self._path)), self._path.open("ab") as file:
             file.write(data)
             file.flush()
             if self._path.is_file():

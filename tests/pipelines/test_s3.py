@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from neardistinct.pipelines import filesystems
+from neardistinct.pipelines.commands import run_bounded
 from neardistinct.pipelines.files.listing import find_files
 from neardistinct.pipelines.streams.sinks import Destination
 from services import S3
@@ -92,6 +93,35 @@ def test_beams_flags_name_the_server_to_other_processes_too(server, bucket, comm
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://{server.address}/elsewhere")
     flags = f"--s3_endpoint_url http://{server.address} --direct_running_mode multi_processing"
     assert command(f"run --input {bucket.address}/*.csv", JOB, flags).results[0]["estimate"] == 2
+
+
+@pytest.mark.parametrize("name", ["odd[1]", "odd?"])
+def test_a_folder_with_glob_characters_means_itself(bucket, command, monkeypatch, name):
+    monkeypatch.setattr(run_bounded.beam_options, "has_local_workers", lambda _: False)
+    bucket.put(f"{name}/a.csv", b"x\n0\n9\n")
+    bucket.put("odd1/a.csv", b"x\n50\n")
+    at = f"{bucket.address}/{name}"
+    job = f"run --input {at}/*.csv {JOB} --temp_location {at} --save-sketches {at}/saved"
+    assert command(job).results[0]["estimate"] == 2
+    assert command(f"merge {at}/saved").err == "1 sketch of 2 rows merged.\n"
+    assert len(bucket.under(name)) == 2
+
+
+def test_an_object_that_is_replaced_during_the_run_fails_it(bucket, command, monkeypatch):
+    bucket.put("a.csv", b"x\n0\n9\n")
+    reporting = run_bounded.reporting
+    monkeypatch.setattr(
+        run_bounded, "reporting", lambda *given: bucket.put("a.csv", b"x\n0\n0\n") or reporting(*given)
+    )
+    assert "a.csv was replaced" in command(f"run --input {bucket.address}/a.csv {JOB}").refusal
+
+
+def test_sketches_are_replaced_by_the_same_content_only(bucket, command):
+    job = f"run --input {bucket.address}/a.csv {JOB} --save-sketches {bucket.address}/saved"
+    for rows, sketches in ((b"x\n0\n", 1), (b"x\n0\n", 1), (b"x\n9\n", 2)):
+        bucket.put("a.csv", rows)
+        assert command(job).status == 0
+        assert len(bucket.under("saved/")) == sketches
 
 
 def test_a_listing_of_several_pages_is_whole(bucket):
