@@ -128,9 +128,8 @@ class Pool:
             lower, upper = pool._interval(confidence, may_be_rare=among is not None)
         exact = self.threshold == HASH_RANGE and not (self.most_missed or self.most_extra)
         if (total := self._count()) > self.rows:
-            # In proportion, so that the counts of two kinds still add up to that of all.
-            value = self.rows * (value / total)
-            lower = min(lower, value)
+            # In proportion, so that two kinds still add up to all, and the interval never shrinks to a point.
+            value, lower = self.rows * (value / total), self.rows * (lower / total)
         lower = max(lower - self.most_extra, min(lower, 1.0))
         return Estimate(value, lower, min(upper + self.most_missed, float(self.rows)), exact, self.warnings)
 

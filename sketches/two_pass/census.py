@@ -160,9 +160,8 @@ class Counter:
         """Adds rows to the tally of one part. Yields the census's points with the rows within alpha."""
         tally.rows += len(points)
         for start in range(0, len(points) if len(self._points) else 0, _ROWS_AT_ONCE):
-            some = points[start : start + _ROWS_AT_ONCE]
-            pairs = self._find(some)
-            tally.sizes += np.bincount(self._owners(some, pairs), minlength=len(tally.sizes))
+            pairs = self._find(points[start : start + _ROWS_AT_ONCE])
+            tally.sizes += np.bincount(self._owners(pairs), minlength=len(tally.sizes))
             tally.parts[pairs.left] = 1
             of_candidates = pairs.where(pairs.left < self._groups)
             candidates_near = np.bincount(of_candidates.right)
@@ -170,17 +169,21 @@ class Counter:
             tally.covered += int(np.count_nonzero(candidates_near))
             yield Pairs(pairs.left, start + pairs.right)
 
-    def _owners(self, points: Array, pairs: Pairs) -> Integers:
+    def _owners(self, pairs: Pairs) -> Integers:
         """For each row that is in a pair, the one point of the census whose group it belongs to."""
         points_near = np.bincount(pairs.right)
         if points_near.max(initial=0) <= 1:
             return pairs.left
-        # As in a greedy pass, it is the first. But no group may lose the very row that stands for it.
-        owners = np.full(len(points_near), len(self._points))
-        np.minimum.at(owners, pairs.right, pairs.left)
-        copies = self.copies(points, pairs.where(points_near[pairs.right] > 1))
-        owners[copies.right] = copies.left
-        return owners[points_near > 0]
+        firsts = np.full(len(points_near), 2 * len(self._points))
+        np.minimum.at(firsts, pairs.right, self._turns[pairs.left])
+        return firsts[points_near > 0] % len(self._points)
+
+    @functools.cached_property
+    def _turns(self) -> Integers:
+        """The order in which the points take rows. One within alpha of an earlier one comes after all."""
+        turns = np.arange(len(self._points)) + len(self._points)
+        turns[spread_out(self._space, self._points, len(turns))] -= len(turns)
+        return turns
 
     def copies(self, points: Array, pairs: Pairs) -> Pairs:
         """Those of the pairs whose row has the very point of the census."""

@@ -1,7 +1,7 @@
 """The first pass: each part's candidates, and rows drawn uniformly, which find large groups and chains."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from neardistinct.sketches.interface import (
     random_hashes,
     settings_of_part,
 )
-from neardistinct.transforms.elements import InputPart, Result
+from neardistinct.transforms.elements import InputPart, Result, Sampled
 from neardistinct.transforms.options import Plan
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.own_times import MISPLACED_WARNING
@@ -34,10 +34,11 @@ _FEWEST_DRAWN, _DRAWN_A_TOP_GROUP = 4096, 16
 
 @dataclass(frozen=True)
 class Sketched:
-    """A unit's candidates, and its saved sketch if that is asked for."""
+    """A unit's candidates, its saved sketch if that is asked for, and its sample where that has sizes."""
 
     candidates: Candidates
     sketch: bytes | None = None
+    sample: Sequence[Sampled] = ()
 
     @classmethod
     def of(cls, engine: Engine, plan: Plan, warnings: Iterable[str]) -> "Sketched":
@@ -49,7 +50,10 @@ class Sketched:
     @classmethod
     def opened(cls, result: Result, plan: Plan) -> "Sketched":
         assert result.sketch is not None
-        return cls.of(open_matching(result.sketch, plan.settings), plan, result.warnings)
+        engine = open_matching(result.sketch, plan.settings)
+        sample = plan.query.answer_from(engine.pool(), plan.settings, None, None, None).sample
+        has_sizes = all(member.size for member in sample)
+        return replace(cls.of(engine, plan, result.warnings), sample=sample if has_sizes else ())
 
 
 class FirstPassFn(beam.DoFn):

@@ -221,7 +221,7 @@ def _census(unit: Any, both: Any, plan: Plan) -> Any:
         census = dataclasses.replace(census, has_chain=bool(len(chained)))
     if drawn and plan.top:
         census = census.with_drawn(drawn.points, drawn.records, plan.reader.space)
-    return unit, Verdict(census, sketched.sketch)
+    return unit, Verdict(census, sketched.sketch, sketched.sample)
 
 
 def _sought(unit: Any, verdict: Any) -> Any:

@@ -1,5 +1,6 @@
 """From a census that has been counted to a result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,11 +20,13 @@ class Verdict:
     """One unit's census and its saved sketch, on their way through the passes.
 
     Attributes:
+        sample: The grid's own. Its sizes are those of a single pass, also where rows form chains.
         anchors: The rows that the census's points came from, where its records are of other rows.
     """
 
     census: Census
     sketch: bytes | None = None
+    sample: Sequence[Sampled] = ()
     anchors: Matches | None = None
 
     @classmethod
@@ -50,8 +53,8 @@ class Verdict:
         census, space = self.census, plan.reader.space
         pool = census.pool(space)
         result = plan.query.answer_from(pool, plan.settings, None, None, self.sketch)
-        if plan.parts > 1:
-            result = result._replace(sample=self._members(chosen, plan))
+        if self.sample or plan.parts > 1:
+            result = result._replace(sample=self.sample or self._members(chosen, plan))
         top = self._members(largest, plan)
         certain = census.least_certain_size()
         if top and certain > (1 if len(top) < plan.top else top[-1].size or 0):
@@ -74,9 +77,11 @@ class Verdict:
         sample, top = (
             [
                 Matched(*member, matches.get(place))
-                for member, place in zip(self._members(places, plan), places.tolist(), strict=True)
+                for member, place in zip(members, places.tolist(), strict=True)
             ]
-            for places in shown
+            for members, places in zip(
+                (self.sample or self._members(shown[0], plan), result.top), shown, strict=True
+            )
         )
         shared, new = (as_count(pool.estimate(confidence, among)) for among in (is_shared, ~is_shared))
         fields: dict[str, Any] = result._asdict() | {"sample": sample, "top": top}

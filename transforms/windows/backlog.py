@@ -18,6 +18,7 @@ from neardistinct.sketches.interface import (
 )
 from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
+from neardistinct.transforms.rows import places
 from neardistinct.transforms.rows.blocks import Block, Folded
 
 # A step keeps this many rows as they are, or fewer if they are heavy. So few can be counted in one fixed
@@ -225,7 +226,13 @@ class Backlog:
         if self._keeps_last is None or (first := len(rows) - self._keeps_last) <= 0:
             return rows
         self.skipped += first
-        return rows.take(np.arange(first, len(rows)))
+        kept = np.arange(first, len(rows))
+        if rows.places is not None:
+            # The first row is kept only to show whether another might have taken the second one's place.
+            is_tied = rows.times[: first + 1] == rows.times[first + 1]
+            is_rival = is_tied & ~places.are_in_known_order(rows.places[: first + 1], rows.places[first + 1])
+            kept[0] = is_rival.nonzero()[0][-1] if is_rival.any() else first
+        return rows.take(kept)
 
     def _fold(self) -> Block | None:
         *earlier, last = self._blocks

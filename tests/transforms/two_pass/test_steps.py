@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.transforms import trigger, window
+from scipy.spatial.distance import cdist
 
 from neardistinct.sketches import DistinctSketch
 from neardistinct.transforms import (
@@ -22,6 +23,7 @@ from neardistinct.transforms import (
     SlidingDistinct,
     TopResult,
 )
+from tests.support import greedy_count
 from tests.transforms.support import BUNDLE_BASED, POINT, batch, counter, events, in_order, row, run, stamped
 
 METHODS = pytest.mark.parametrize("method", ["grid", "last-seen"])
@@ -68,6 +70,44 @@ def test_parts_give_plain_results_for_each_key_and_each_bad_row_once():
     sizes = dict(shown(results[0].sample + results[1].sample))
     assert sizes == collections.Counter(one["group"] for one in ROWS)
     assert (len(rejected), late, counter("rows")) == (1, [], len(ROWS) + 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"capacity": 8}, {"parts": 3}], ids=str)
+@METHODS
+def test_the_largest_groups_share_no_row(method, options):
+    # Five sparse points around a dense middle, which is within alpha of them all.
+    rng, angles = np.random.default_rng(0), np.arange(5) * 2 * np.pi / 5
+    ring = 0.9 * np.c_[np.cos(angles), np.sin(angles)]
+    points = np.r_[ring.repeat(30, 0), rng.normal(0, 0.01, (60, 2)), 100 + 9 * np.c_[0:20, 0:20]]
+    count = NearDistinct.Globally(1, dim=2, method=method, top=5, **options)
+    [result] = batch([points], count)
+    near = cdist([member.record for member in result.top], points) <= 1
+    sizes = [member.size for member in result.top]
+    assert 150 <= sum(sizes) <= near.any(axis=0).sum()
+    assert (sizes <= near.sum(axis=1)).all()
+    if method == "last-seen" and not options:
+        assert sizes == [90, 30, 30, 30, 30]
+
+
+@METHODS
+def test_top_changes_neither_the_count_nor_the_sample_of_rows_that_form_chains(method):
+    points = np.random.default_rng(0).uniform(0, 9, (400, 2))
+    [alone], [with_top] = (
+        batch([points], NearDistinct.Globally(1, dim=2, method=method, sample=99, top=top)) for top in (0, 3)
+    )
+    assert with_top[: len(alone)] == alone
+    assert sum(member.size for member in alone.sample) == len(points)
+
+
+@pytest.mark.parametrize(
+    ("xs", "is_chained"), [([0, 0.9, -0.9], True), ([0, 0.9, 1.8, 2.7], True), ([0, 0.5, 0.9, 5, 5.9], False)]
+)
+def test_a_count_from_parts_says_when_their_order_may_have_changed_it(xs, is_chained):
+    rows = [{"x": x, "y": 0, "t": time} for time, x in enumerate(xs)]
+    for seed in range(3):
+        [result] = batch(rows, NearDistinct.Globally(1, parts=2, time="t", seed=seed, **LAST_SEEN))
+        assert (result.exact, len(result.warnings)) == (not is_chained, is_chained)
+        assert result.lower <= greedy_count(np.array(xs)[:, None], 1) <= result.upper
 
 
 @METHODS

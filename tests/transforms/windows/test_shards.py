@@ -1,5 +1,6 @@
 """Keys that share their state get the results that each would get alone."""
 
+import functools
 import json
 import os
 import subprocess
@@ -9,14 +10,20 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neardistinct.sketches import DistinctSketch
 from neardistinct.transforms import NearDistinct, RunningDistinct, SlidingDistinct
+from neardistinct.transforms.elements import StreamBatch
 from neardistinct.transforms.rows import keys
+from neardistinct.transforms.rows.packing import PackFn
 from neardistinct.transforms.streaming import stateful
+from neardistinct.transforms.windows.routing import Router
+from tests.support import greedy_count
 from tests.transforms.support import BUNDLE_BASED, FN, OneKey, Stream, batch, in_order, run, stream
 
 WINDOWS = {
@@ -105,10 +112,13 @@ def test_a_file_gives_each_key_the_results_of_its_rows_alone(window, options, on
 
 
 def test_kept_sketches_are_each_keys_own(one_shard):
-    results = batch(wandering(2), made(None, "PerKey", {"keep_sketch": True}), FN)
-    assert [DistinctSketch.from_bytes(one.sketch).estimate().value for one in results] == [
-        one.estimate for one in results
-    ]
+    rows = [row | {"t": row["id"]} for row in wandering(2)]
+    results = batch(rows, made(None, "PerKey", {"keep_sketch": True}), FN)
+    sketches = {one.key: DistinctSketch.from_bytes(one.sketch) for one in results}
+    points = {f"k{n}": [(row["x"], row["y"]) for row in rows if row["k"] == f"k{n}"] for n in range(1, 6)}
+    assert {key: (one.rows, one.estimate().value) for key, one in sketches.items()} == {
+        key: (len(own), greedy_count(np.array(own), 1)) for key, own in points.items()
+    }
 
 
 @pytest.mark.parametrize("seconds", [0, 60], ids=["a shard a bundle", "all at once"])
@@ -200,7 +210,10 @@ def test_a_step_writes_only_the_keys_that_had_rows(one_shard):
 def test_a_busy_key_changes_nothing_for_its_neighbours(method, one_shard, monkeypatch):
     monkeypatch.setattr("neardistinct.transforms.windows.backlog.RAW_ROWS", 50)
     monkeypatch.setattr("neardistinct.transforms.streaming.stateful._ALLOWANCE", 400)
-    job, sizes = Stream(made("fixed", "PerKey", {"method": method, "capacity": 16}, window=100)), []
+    job, sizes = (
+        Stream(made("fixed", "PerKey", {"method": method, "capacity": 16}, window=100, keep_sketch=True)),
+        [],
+    )
     for second in range(100):
         busy = [{"k": "busy", "t": second, "x": 9 * n, "y": 9 * second} for n in range(200)]
         # Behind the watermark, but in a step that is open.
@@ -209,10 +222,15 @@ def test_a_busy_key_changes_nothing_for_its_neighbours(method, one_shard, monkey
         job.advance_to(second)
         sizes.append(job.state_bytes())
     job.advance_to(100)
+    alone = DistinctSketch(1, method=method, capacity=16)
+    for second in range(100):
+        # Rows of equal time are taken in an order of their own, which changes no count of distinct rows.
+        alone.update([(9 * n, 9 * second) for n in range(200)])
     assert [(one.key, one.estimate) for one in job.results] == [
         ("quiet", 7),
-        ("busy", pytest.approx(20_000, rel=0.6)),
+        ("busy", alone.estimate().value),
     ]
+    assert DistinctSketch.from_bytes(job.results[1].sketch).rows == 20_000
     assert job.late == []
     assert max(sizes) < 2 * max(sizes[:20])
 
@@ -282,6 +300,66 @@ def test_dropping_rows_that_no_window_can_sample_changes_no_result(size, every, 
     assert backlog.weight < rows / 2
     assert results() == whole
     assert whole[-1].exact
+
+
+def test_a_row_behind_its_own_drained_key_is_late_and_a_neighbours_is_not(one_shard, monkeypatch):
+    monkeypatch.setattr("neardistinct.transforms.streaming.stateful._ALLOWANCE", 40)
+    job = Stream(made("fixed", "PerKey", {"method": "last-seen"}, window=100))
+    job.add([{"k": "busy", "t": 10 + n / 100, "x": 9 * n, "y": 0} for n in range(100)])
+    job.advance_to(50)
+    # The busy key's rows up to the tenth second have been counted, though their window is open.
+    job.add([{"k": key, "t": time, "x": -9 * time, "y": 0} for key in ("busy", "quiet") for time in (5, 20)])
+    job.advance_to(100)
+    assert [(letter.record["k"], letter.record["t"]) for letter in job.late] == [("busy", 5)]
+    assert [(one.key, one.estimate) for one in in_order(job.results)] == [("busy", 101), ("quiet", 2)]
+
+
+def test_rows_that_were_sketched_under_a_misstated_watermark_fail_the_job(monkeypatch):
+    monkeypatch.setattr("neardistinct.transforms.windows.backlog.RAW_ROWS", 10)
+    job = Stream(made("sliding", "PerKey", {}))
+    job.advance_to(0)
+    job.add([{"k": 1, "t": 1, "x": 0, "y": 0}])
+    # The runner's watermark moves on, and the source goes on stating the old one.
+    for state in job.addresses.values():
+        state.advance_to(5)
+    job.add([{"k": 1, "t": 5, "x": 9 * n, "y": 0} for n in range(50)])
+    with pytest.raises(ValueError, match="misstated its watermark"):
+        job.add([{"k": 1, "t": 4, "x": 9 * n, "y": 0} for n in range(50)])
+
+
+@pytest.mark.parametrize("keeps_keys_apart", [True, False])
+def test_a_job_that_began_in_format_1_keeps_an_address_for_each_key(keeps_keys_apart):
+    count, names = made("running", "PerKey", {}, columns=None, dim=1, time=None, key=None), ["a", "b", "c"]
+    rows = StreamBatch(
+        names, np.zeros((3, 1)), np.arange(3), pa.array(names), watermark=0, keeps_keys_apart=keeps_keys_apart
+    )
+    router = functools.partial(Router, count._timeline, True, 0, True)
+    pack = PackFn(count._plan.reader, False, router, Windowing(GlobalWindows()), is_bounded=False)
+    pack.start_bundle()
+    outputs = [*pack.process(rows, Timestamp(0), GlobalWindow()), *pack.finish_bundle()]
+    addresses = sorted(one.value[0] for one in outputs)
+    assert len(addresses) == 3
+    assert (addresses == [b"\xa1a", b"\xa1b", b"\xa1c"]) == keeps_keys_apart
+    assert all(map(keys.is_shard, addresses)) != keeps_keys_apart
+
+
+@pytest.mark.parametrize("method", ["grid", "last-seen"])
+def test_no_window_is_given_more_things_than_it_has_rows(method):
+    # Each key's first steps fit the table of small keys, and its later ones do not.
+    rows = [{"k": key, "t": 4 * n**0.5, "x": 9 * n, "y": 99 * key} for key in range(12) for n in range(200)]
+    job = Stream(transform := made("sliding", "PerKey", {"method": method}, capacity=8))
+    for second in range(60):
+        if some := [row for row in rows if second <= row["t"] < second + 1]:
+            job.add(some)
+        job.advance_to(second + 1)
+    job.advance_to(MAX_TIMESTAMP)
+    assert in_order(job.results) == in_order(batch(rows, transform))
+    times = [row["t"] for row in rows if not row["k"]]
+    held = [sum(one.window_start <= time < one.window_end for time in times) for one in job.results]
+    assert all(one.upper <= count for one, count in zip(job.results, held, strict=True))
+    assert (
+        sum(one.upper == count and not one.exact for one, count in zip(job.results, held, strict=True)) > 100
+    )
 
 
 def test_a_closed_step_stays_closed_when_a_restore_lengthens_the_delay():

@@ -1,0 +1,68 @@
+"""Daily sketches into weeks."""
+
+import apache_beam as beam
+import pytest
+from apache_beam.transforms.window import FixedWindows
+
+from neardistinct.sketches import DistinctSketch
+from neardistinct.transforms import MergeSketches, NearDistinct
+from neardistinct.transforms.merging import _MergeFn
+from neardistinct.transforms.query import Query
+from tests.transforms.support import BUNDLE_BASED, POINT, batch, counts, in_order, row, stream
+
+DAY, HOUR = 86_400, 3600
+MONDAY = 4 * DAY
+WEEKS = {"window": 7 * DAY, "offset": MONDAY}
+# Nine days from a Monday. Each has a thing of its own, and one that all share.
+ROWS = [row(thing, MONDAY + day * DAY + HOUR) for day in range(9) for thing in (day, 99)]
+BY_WEEK = [(MONDAY, MONDAY + 7 * DAY, 8), (MONDAY + 7 * DAY, MONDAY + 14 * DAY, 3)]
+
+
+def daily(**options):
+    return NearDistinct.Globally(1, time="t", keep_sketch=True, **POINT | {"window": DAY} | options)
+
+
+def test_days_are_merged_into_their_own_weeks():
+    results = batch(ROWS, daily(max_delay=2 * DAY) | MergeSketches.Globally(**WEEKS))
+    assert counts(results) == [(None, *week) for week in BY_WEEK]
+    assert not any(one.warnings for one in results)
+    by_key = daily() | beam.WithKeys("north") | MergeSketches.PerKey(**WEEKS)
+    assert counts(batch(ROWS, by_key)) == [("north", *week) for week in BY_WEEK]
+    assert batch([], daily() | MergeSketches.Globally(**WEEKS)) == []
+
+
+@pytest.mark.parametrize("delay", [0, 2 * HOUR])
+def test_a_week_on_a_stream_waits_for_its_sunday(delay, prism):
+    steps = [step for day in range(9) for step in (ROWS[2 * day : 2 * day + 2], MONDAY + (day + 1) * DAY + 1)]
+    results = stream(steps, daily(max_delay=delay) | MergeSketches.Globally(max_delay=delay, **WEEKS), prism)
+    assert counts(results) == [(None, *week) for week in BY_WEEK]
+
+
+def test_weeks_by_timestamp_say_that_they_hold_the_wrong_days():
+    weekly = beam.WindowInto(FixedWindows(7 * DAY, MONDAY)) | MergeSketches.Globally()
+    first, second = in_order(batch(ROWS, daily() | weekly))
+    assert (first.estimate, first.warnings, second.estimate) == (7, [], 4)
+    assert "window=" in second.warnings[0]
+    [whole] = batch(ROWS, daily() | MergeSketches.Globally())
+    assert (whole.window_start, whole.window_end, whole.estimate, whole.warnings) == (None, None, 10, [])
+
+
+def test_what_would_land_in_the_wrong_week_is_refused():
+    with pytest.raises(Exception, match="lies across two windows"):
+        batch(ROWS, daily() | MergeSketches.Globally(window=7 * DAY, offset=MONDAY + HOUR))
+    with pytest.raises(Exception, match="windows of their own"):
+        batch(ROWS, daily() | beam.Map(lambda one: one.sketch) | MergeSketches.Globally(**WEEKS))
+    with pytest.raises(Exception, match="max_delay=7200"):
+        stream([ROWS], daily(max_delay=2 * HOUR) | MergeSketches.Globally(**WEEKS), BUNDLE_BASED)
+    with pytest.raises(ValueError, match="window="):
+        MergeSketches.Globally(offset=MONDAY)
+
+
+def test_the_accumulators_of_earlier_releases_open():
+    sketch, merge = DistinctSketch(1), _MergeFn(Query())
+    sketch.update([[0], [9]])
+    coder = merge.get_accumulator_coder()
+    totals = [coder.decode(saved) for saved in (b"", sketch.to_bytes(), b"")]
+    total = coder.decode(coder.encode(merge.merge_accumulators(totals)))
+    assert merge.extract_output(total)[:4] == (None, None, None, 2)
+    assert merge.extract_output(coder.decode(coder.encode(merge.create_accumulator()))).estimate == 0
