@@ -45,15 +45,17 @@ class Sketched:
         """With the warnings that the engine cannot know of."""
         candidates = Candidates.of(engine)
         both = tuple(dict.fromkeys([*candidates.warnings, *warnings]))
-        return cls(replace(candidates, warnings=both), plan.query.saved(engine))
+        is_whole = plan.parts == 1 or plan.settings.can_merge
+        sample = (
+            plan.query.answer_from(engine.pool(), plan.settings, None, None, None).sample if is_whole else ()
+        )
+        has_sizes = all(member.size for member in sample)
+        return cls(replace(candidates, warnings=both), plan.query.saved(engine), sample if has_sizes else ())
 
     @classmethod
     def opened(cls, result: Result, plan: Plan) -> "Sketched":
         assert result.sketch is not None
-        engine = open_matching(result.sketch, plan.settings)
-        sample = plan.query.answer_from(engine.pool(), plan.settings, None, None, None).sample
-        has_sizes = all(member.size for member in sample)
-        return replace(cls.of(engine, plan, result.warnings), sample=sample if has_sizes else ())
+        return cls.of(open_matching(result.sketch, plan.settings), plan, result.warnings)
 
 
 class FirstPassFn(beam.DoFn):

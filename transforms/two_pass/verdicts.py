@@ -20,7 +20,7 @@ class Verdict:
     """One unit's census and its saved sketch, on their way through the passes.
 
     Attributes:
-        sample: The grid's own. Its sizes are those of a single pass, also where rows form chains.
+        sample: That of a single pass, where the first pass was one and knew the groups' sizes.
         anchors: The rows that the census's points came from, where its records are of other rows.
     """
 
@@ -74,14 +74,11 @@ class Verdict:
         pool, shown = census.pool(space), self.shown(plan)
         result = self._result(plan, *shown)
         matches = found.matches.records(np.concatenate(shown), space) if found and found.matches else {}
+        # A match is measured from the census's point, which for last-seen is not the row that it samples.
+        sampled_members = (plan.settings.can_merge and self.sample) or self._members(shown[0], plan)
         sample, top = (
-            [
-                Matched(*member, matches.get(place))
-                for member, place in zip(members, places.tolist(), strict=True)
-            ]
-            for members, places in zip(
-                (self.sample or self._members(shown[0], plan), result.top), shown, strict=True
-            )
+            [Matched(*one, matches.get(place)) for one, place in zip(members, places.tolist(), strict=True)]
+            for members, places in zip((sampled_members, result.top), shown, strict=True)
         )
         shared, new = (as_count(pool.estimate(confidence, among)) for among in (is_shared, ~is_shared))
         fields: dict[str, Any] = result._asdict() | {"sample": sample, "top": top}
