@@ -176,7 +176,8 @@ class Counter:
             return pairs.left
         firsts = np.full(len(points_near), 2 * len(self._points))
         np.minimum.at(firsts, pairs.right, self._turns[pairs.left])
-        return firsts[points_near > 0] % len(self._points)
+        owners: Integers = firsts[points_near > 0] % len(self._points)
+        return owners
 
     @functools.cached_property
     def _turns(self) -> Integers:

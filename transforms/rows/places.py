@@ -28,7 +28,8 @@ def in_batch(times: Integers, rows: Integers, digest: int) -> Integers:
 
 def in_origin(origin: str | None, positions: Integers) -> Integers:
     """For rows with positions in a file or a partition, whose place among the others is not known."""
-    return _run_start(_NEITHER, zlib.crc32(ascii(origin).encode())) + positions.clip(0, 1 << 59)
+    places: Integers = _run_start(_NEITHER, zlib.crc32(ascii(origin).encode())) + positions.clip(0, 1 << 59)
+    return places
 
 
 def guessed(numbers: Integers) -> Integers:
