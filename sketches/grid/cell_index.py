@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neardistinct.sketches.format.hashing import HASH_RANGE, mix
+from neardistinct.sketches.grid.cell_trees import Trees
 from neardistinct.sketches.grid.geometry import CHUNK, MAX_ADJACENT, Grid, Screened, adjacent_cells, screen
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
 from neardistinct.sketches.primitives.compiled import hot_kernel, inlined, prefetch
@@ -56,6 +57,7 @@ class Store(NamedTuple):
     links: Array
     occupied: Integers
     counted: Array
+    trees: Trees
     keys: Array
     gaps: Floats
 

@@ -11,6 +11,7 @@ from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import HASH_RANGE
 from neardistinct.sketches.grid import cell_index, kernels
 from neardistinct.sketches.grid.cell_index import GROUP, NONE, Store
+from neardistinct.sketches.grid.cell_trees import Trees
 from neardistinct.sketches.grid.geometry import CHUNK, MAX_ADJACENT, Geometry, Screened
 from neardistinct.sketches.grid.kernels import ARRIVAL, Batch, Rules
 from neardistinct.sketches.metrics.euclidean import EuclideanSpace
@@ -123,16 +124,18 @@ class GroupTable:
         """Drops the groups that are not live, and makes room for about `expected` more."""
         old, kept, occupied = self.groups, live.nonzero()[0], self.occupied
         spare = max(len(kept), expected, 16)
-        self.groups, links = Groups.allocate(self._space, len(kept) + spare), 0
-        if len(kept):
-            old.copy_into(self.groups, kept)
-            links = int(self.groups.entries["links"][: len(kept)].sum())
+        links = int(self.entries["links"] @ live)
         links += len(occupied) + max(links, spare * _LINKS_PER_GROUP) + 2 * MAX_ADJACENT
         slots = 1 << (links * 5 // 4).bit_length()
-        self._occupied = np.empty(links, np.int64)
+        self.groups, self._occupied = (
+            Groups.allocate(self._space, len(kept) + spare),
+            np.empty(links, np.int64),
+        )
+        if len(kept):
+            old.copy_into(self.groups, kept)
         self._occupied[: len(occupied)] = occupied
-        self.counters["groups"], self.counters["links"], self.counters["full_cells"] = len(kept), 0, 0
-        self._store = Store(
+        before, used = self._store, int(self.counters["links"])
+        self._store = store = Store(
             self._counters,
             self.groups.entries,
             self.groups.anchors,
@@ -141,11 +144,19 @@ class GroupTable:
             np.empty(links, cell_index.LINK),
             self._occupied,
             np.zeros(slots, np.bool_),
+            Trees.allocate(links, slots, self._space.width),
             *_search_scratch(),
         )
+        if before and len(kept) == len(live) and len(before.slots) == slots:
+            # Each cell that fills up asks for a rebuild, and mostly no group has died. So keep the trees.
+            store.links[:used], store.trees.nodes[:used] = before.links[:used], before.trees.nodes[:used]
+            trees = store.trees._replace(newest=before.trees.newest)
+            self._store = store._replace(slots=before.slots, counted=before.counted, trees=trees)
+            return
+        self.counters["groups"], self.counters["links"], self.counters["full_cells"] = len(kept), 0, 0
         if len(kept) or len(occupied):
             positions = _read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
-            cell_index.build_index(self._store, self._geometry.grid, positions, cell_limit, _screened())
+            cell_index.build_index(store, self._geometry.grid, positions, cell_limit, _screened())
 
     def absorb(
         self, rules: Rules, points: Floats, records: Records | None, times: Integers | None, rows: range
@@ -179,7 +190,8 @@ class GroupTable:
                 start += taken
                 if start == stop:
                     break
-                batch, self._store = Batch._make(column[taken:] for column in batch), None
+                batch = Batch._make(column[taken:] for column in batch)
+                yield None
 
     def merge(self, rules: Rules, incoming: Groups) -> Iterator[Integers | None]:
         """Takes in another table's groups. Yields, for those just taken in, which group each joined."""

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neardistinct.sketches.format.hashing import HASH_RANGE, combine, hash_point, mix
-from neardistinct.sketches.grid import cell_index
+from neardistinct.sketches.grid import cell_index, cell_trees
 from neardistinct.sketches.grid.cell_index import NONE, Store, has_room, slot_of
+from neardistinct.sketches.grid.cell_trees import LONGEST_WALK
 from neardistinct.sketches.grid.geometry import CHUNK, Grid, Screened, adjacent_cells, cell_key, screen
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
 from neardistinct.sketches.primitives.compiled import hot_kernel, inlined
@@ -14,6 +15,7 @@ from neardistinct.sketches.primitives.distances import squared_distance
 
 ARRIVAL = np.dtype([(name, np.int64) for name in ("row", "group", "order", "member_rank")])
 _LINKS_THAT_FIT_THE_CACHE = 8192
+_NOT_SEARCHED = -2
 
 
 class Batch(NamedTuple):
@@ -57,18 +59,44 @@ def _copy_row(source: Floats, row: int, target: Floats, target_row: int) -> None
 
 
 @inlined
-def _find_group(store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int) -> int:
-    """Returns the oldest live group of a cell whose anchor is within alpha, as a greedy pass would."""
-    link = store.slots[slot]["last"]
-    for _ in range(store.slots[slot]["count"]):
+def _is_live(entry: Any, rules: Rules, cutoff: int) -> bool:
+    """Dead groups stay in place until the table is compacted."""
+    return bool(entry["reach"] < cutoff and entry["order"] > rules.expiry)
+
+
+@inlined
+def _walk_ring(
+    store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int, skips_tree: bool
+) -> int:
+    """Like `_find_group`, by measuring each of the cell's groups, or each that is not in its tree."""
+    link = last = store.slots[slot]["last"]
+    count = store.slots[slot]["count"]
+    if skips_tree and count > LONGEST_WALK and store.trees.newest[slot]:
+        link = store.trees.newest[slot]
+        count *= link != last
+    for _ in range(count):
         link = store.links[link]["next"]
         group: int = store.links[link]["group"]
-        if squared_distance(store.anchors, group, features, row) <= rules.squared_radius:
-            entry = store.groups[group]
-            # Dead groups stay in place until the table is compacted.
-            if entry["reach"] < cutoff and entry["order"] > rules.expiry:
-                return group
+        is_near = squared_distance(store.anchors, group, features, row) <= rules.squared_radius
+        if is_near and _is_live(store.groups[group], rules, cutoff):
+            return group
+        if link == last:
+            break
     return NONE
+
+
+@inlined
+def _find_group(store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int) -> int:
+    """Returns the oldest live group of a cell whose anchor is within alpha, as a greedy pass would."""
+    if store.slots[slot]["count"] > LONGEST_WALK:
+        trees, anchors, last, group = store.trees, store.anchors, store.slots[slot]["last"], np.int64(NONE)
+        cell_trees.grow(trees, store.links, anchors, slot, last, store.slots[slot]["count"])
+        root = store.links[last]["next"]
+        while group < len(anchors):
+            if group != NONE and _is_live(store.groups[group], rules, cutoff):
+                return int(group)
+            group = cell_trees.oldest_within(trees, anchors, root, features, row, rules.squared_radius, group)
+    return _walk_ring(store, rules, slot, features, row, cutoff, np.bool_(True))
 
 
 @inlined
@@ -105,21 +133,17 @@ def outranks(entry: Any, order: int, member_rank: int) -> bool:
 
 @inlined
 def _find_known(store: Store, rules: Rules, features: Floats, row: int, cell: int, threshold: int) -> int:
-    """Returns a row's group if the row changes nothing but that group, and otherwise NONE."""
+    """Returns a row's group if the row changes nothing but that group. Otherwise it is negative."""
     slot = slot_of(store.slots, cell)
     if store.slots[slot]["count"] > rules.cell_limit:
-        return NONE
-    if not rules.capacity:
-        return _find_group(store, rules, slot, features, row, HASH_RANGE)
-    return (
-        _find_group(store, rules, slot, features, row, threshold)
-        if store.counted[slot] | (cell >= threshold)
-        else NONE
-    )
+        return _NOT_SEARCHED
+    if rules.capacity and not store.counted[slot] | (cell >= threshold):
+        return _NOT_SEARCHED
+    return _find_group(store, rules, slot, features, row, threshold if rules.capacity else HASH_RANGE)
 
 
 @inlined
-def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell: int) -> int:
+def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell: int, known: int) -> int:
     """Finds or makes a row's group, and lowers the threshold if need be. Returns NONE if it is not kept."""
     counters, slot = store.counters[0], slot_of(store.slots, cell)
     if store.slots[slot]["count"] > rules.cell_limit:
@@ -128,7 +152,8 @@ def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell:
     threshold = counters["threshold"]
     cutoff = threshold if rules.capacity else HASH_RANGE
     is_new_cell = rules.capacity > 0 and cell < threshold and not store.counted[slot]
-    group = _find_group(store, rules, slot, batch.features, row, cutoff)
+    # No tree grows here, so one that had no match for `_find_known` still has none.
+    group = _walk_ring(store, rules, slot, batch.features, row, cutoff, known == NONE)
     if group == NONE:
         group = _find_far_or_create(store, grid, rules, batch.features, batch.positions, row, cutoff)
     if group != NONE and rules.capacity:
@@ -161,7 +186,7 @@ def absorb_rows(
         if counters["links"] > _LINKS_THAT_FIT_THE_CACHE:
             for index in range(count):
                 cell_index.prefetch_slots(store.slots, found, candidates[index])
-        # Looking up in a pass that changes nothing lets the rows' waits for memory overlap.
+        # Looking up in a pass that changes no group lets the rows' waits for memory overlap.
         for index in range(count):
             offset = candidates[index]
             cells[index] = cell = mix(found.keys[offset])
@@ -174,7 +199,7 @@ def absorb_rows(
             if group < 0 or (threshold < first_threshold and store.groups[group]["reach"] >= threshold):
                 if not has_room(store) or counters["full_cells"] > full_cells:
                     return int(row)
-                group = _place(store, grid, rules, batch, row, cell)
+                group = _place(store, grid, rules, batch, row, cell, group)
                 if group < 0:
                     continue
 
