@@ -100,7 +100,7 @@ class Pool:
         identities: A number for each group that does not depend on arrival order.
         members: Returns the samples for the groups at the given positions.
         warnings: Reasons to doubt the answers.
-        most_missed: How many groups may have been lost to something other than sampling.
+        most_missed: How many groups may have been lost in ways that the sampled ones do not show.
         chances: Each group's probability, where some had more than the threshold's.
     """
 
@@ -169,8 +169,10 @@ class Pool:
             share = variance / unsampled * self.threshold / HASH_RANGE
         upper = value + spread / 2 + math.sqrt(spread * (unsampled * share + spread / 4))
         spread *= share
-        # With one or two sampled, the lower end is too high unless half of one is taken off.
-        half = min(unsampled, spread / (2 * z * z)) if may_be_rare else 0.0
+        # With one or two sampled, the lower end is too high unless half of one is taken off. The same
+        # goes for one or two crowded cells that hold most of the sample.
+        is_rare = may_be_rare or clustering > max(accepted / 3, 8)
+        half = min(unsampled, spread / (2 * z * z)) if is_rare else 0.0
         lower = value - half + spread / 2 - math.sqrt(spread * (unsampled - half + spread / 4))
         return max(min(value, lower), 0.0), upper
 

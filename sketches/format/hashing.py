@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     RUN_IN = 8
     PART = 9
     ROW = 10
+    FINE_CELL = 11
 
 
 @inlined

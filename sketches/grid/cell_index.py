@@ -157,7 +157,7 @@ def survey_anchors(grid: Grid, positions: Floats, groups: Array, keys: Array, ga
 def build_index(store: Store, grid: Grid, positions: Floats, cell_limit: int, found: Screened) -> None:
     """Fills an empty index, which must have room for every group's links and every occupied cell."""
     for start in range(0, len(positions), CHUNK):
-        count = screen(grid, positions, start, grid.margin, found)
+        count = screen(grid, positions, start, grid.margin, found, found.nearest[:0])
         for offset in range(count):
             prefetch_slots(store.slots, found, offset)
         for group in range(start, start + count):

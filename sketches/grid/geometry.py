@@ -5,6 +5,7 @@ addition away. Its hash is the mixed key.
 """
 
 import math
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +25,15 @@ _ROUNDING_ALLOWANCE = 1 + 2.0**-6
 # The chance that projection stretches a pair within alpha so far that the two do not meet.
 _PROJECTION_RISK = 1e-6
 _BORDER_BITS, _BORDER_MASK = np.uint64(16), np.uint64(0xFFFF)
+_per_thread = threading.local()
 
 
 class Grid(NamedTuple):
     """A point x lies in the cell floor(x * scale + shifts). `margin` is alpha, in cell sides.
 
-    `steps` is zero, then what crossing each axis's lower and upper border adds to a cell's key.
+    `steps` is zero, then what crossing each axis's lower and upper border adds to a cell's key. Each axis
+    of a cell is cut into `divisions`, and a fine cell is told from the others in its cell by the sum of its
+    coordinates times `weights`.
     """
 
     scale: float
@@ -38,10 +42,16 @@ class Grid(NamedTuple):
     strides: Array
     steps: Array
     base_key: np.uint64
+    divisions: float
+    weights: Floats
 
 
 class Geometry:
-    """A space's grid, with the random projection that comes before it, if any."""
+    """A space's grid, with the random projection that comes before it, if any.
+
+    Attributes:
+        most_in_cell: About how many groups one cell has room for.
+    """
 
     def __init__(self, space: EuclideanSpace) -> None:
         settings, seed = space.settings, space.settings.seed
@@ -61,7 +71,12 @@ class Geometry:
             strides=keys[1:],
             steps=np.append(np.uint64(0), np.stack([-keys[1:], keys[1:]], axis=1)),
             base_key=keys[0],
+            # In up to 8 dimensions, the densest packings have one point to a cube of side alpha / √2.
+            divisions=float(math.ceil(side_in_alphas * math.sqrt(2) * radius / space.radius)),
+            weights=random_hashes(seed, Purpose.FINE_CELL, axes) / HASH_RANGE,
         )
+        is_roomy = settings.projection or space.dim > 8
+        self.most_in_cell = math.inf if is_roomy else math.sqrt(2) * side_in_alphas**space.dim
 
     def positions(self, features: Floats) -> Floats:
         """Returns where the features lie on the grid. Distances are still tested between features."""
@@ -165,27 +180,34 @@ class Screened(NamedTuple):
 
 
 @hot_kernel
-def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Screened) -> int:
+def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Screened, fine: Integers) -> int:
     """Screens the chunk of rows from `start`, and returns its length.
 
     The bound is the smallest hash among the cells of the box of half-width `margin` around the point,
     or 0 if the point is near more than three borders. The loops run across points and do not branch,
     so that they compile to vector instructions.
+
+    `fine` is filled from `start` with the hashes of the rows' fine cells, unless it is empty.
     """
     count, axes = min(CHUNK, len(positions) - start), positions.shape[1]
     values = positions[start : start + count].reshape(count * axes)
+    fine = fine[start : start + count]
+    sums = fine.view(np.float64)
     if axes == 2:
-        _screen_plane(grid, values, margin, found)
+        _screen_plane(grid, values, margin, found, sums)
     else:
-        _screen_space(grid, values, margin, found)
+        _screen_space(grid, values, margin, found, sums)
+    for row in range(len(fine)):
+        fine[row] = mix(found.keys[row] + np.uint64(fine[row]))
     return count
 
 
 @inlined
-def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened) -> None:
+def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened, sums: Floats) -> None:
     keys, nearest, first, second, _ = found
     scale, x_shift, y_shift = grid.scale, grid.shifts[0], grid.shifts[1]
     x_stride, y_stride = grid.strides[0], grid.strides[1]
+    divisions, x_weight, y_weight = grid.divisions, grid.weights[0], grid.weights[1]
     for line in range(0, len(values), 8):
         prefetch(values, 2 * len(values) + line)
     for row in range(len(values) // 2):
@@ -195,6 +217,10 @@ def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened) ->
         x_step, y_step = _step(x_depth, margin, x_stride), _step(y_depth, margin, y_stride)
         keys[row], first[row], second[row] = key, x_step, y_step
         nearest[row] = _least_of_square(key, x_step, y_step)
+        if len(sums):
+            sums[row] = (
+                1 + np.floor(x_depth * divisions) * x_weight + np.floor(y_depth * divisions) * y_weight
+            )
 
 
 @inlined
@@ -203,7 +229,7 @@ def _step(depth: float, margin: float, stride: Any) -> Any:
 
 
 @inlined
-def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened) -> None:
+def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened, sums: Floats) -> None:
     keys, nearest, first, second, third = found
     axes, scale = len(grid.shifts), grid.scale
     count = len(values) // axes
@@ -211,18 +237,23 @@ def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened) ->
     borders, column = nearest.view(np.uint64), first.view(np.float64)
     for row in range(count):
         keys[row], borders[row] = grid.base_key, 0
+    # From 0, a cell's first fine cell would have the cell's own hash.
+    for row in range(len(sums)):
+        sums[row] = 1
     for axis in range(axes):
         for line in range(0, CHUNK, 8):
             prefetch(values, len(values) + axis * CHUNK + line)
         for row in range(count):
             column[row] = values[np.uint64(row * axes + axis)]
-        shift, stride = grid.shifts[axis], grid.strides[axis]
+        shift, stride, weight = grid.shifts[axis], grid.strides[axis], grid.weights[axis]
         lower, upper = np.uint64(2 * axis + 1), np.uint64(2 * axis + 2)
         for row in range(count):
             share, depth = _locate(column[row], scale, shift, stride)
             keys[row] += share
             listed = borders[row] << _BORDER_BITS | (lower if depth < 0.5 else upper)
             borders[row] = listed if (depth <= margin) | (depth >= 1 - margin) else borders[row]
+            if len(sums):
+                sums[row] += np.floor(depth * grid.divisions) * weight
     for row in range(count):
         listed = borders[row]
         first[row] = grid.steps[listed & _BORDER_MASK]
@@ -237,3 +268,40 @@ def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened) ->
 @inlined
 def _least_of_square(key: Any, first: Any, second: Any) -> Any:
     return min(min(mix(key), mix(key + first)), min(mix(key + second), mix(key + first + second)))
+
+
+class RowHashes(NamedTuple):
+    """For each row, its cell's hash, `Screened.nearest`, and its fine cell's hash."""
+
+    cells: Integers
+    nearest: Integers
+    fine: Integers
+
+
+def screened_hashes(grid: Grid, positions: Floats, margin: float) -> RowHashes:
+    hashes = RowHashes(*np.empty((3, len(positions)), np.int64))
+    _screen_all(grid, read_only(positions), margin, thread_screened(), hashes)
+    return hashes
+
+
+@hot_kernel
+def _screen_all(grid: Grid, positions: Floats, margin: float, found: Screened, hashes: RowHashes) -> None:
+    for start in range(0, len(positions), CHUNK):
+        for offset in range(screen(grid, positions, start, margin, found, hashes.fine)):
+            hashes.cells[start + offset] = mix(found.keys[offset])
+            hashes.nearest[start + offset] = found.nearest[offset]
+
+
+def thread_screened() -> Screened:
+    """Working memory that all of a thread's sketches share."""
+    if not hasattr(_per_thread, "screened"):
+        _per_thread.screened = Screened.allocate()
+    screened: Screened = _per_thread.screened
+    return screened
+
+
+def read_only(array: Array) -> Array:
+    """Numba compiles anew for read-only arrays, which Arrow's are. So make them all read-only."""
+    view = np.ascontiguousarray(array).view()
+    view.setflags(write=False)
+    return view

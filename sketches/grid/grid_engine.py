@@ -3,11 +3,15 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 
 from neardistinct.sketches.engine import Engine
+from neardistinct.sketches.format.envelope import Fields
 from neardistinct.sketches.format.hashing import HASH_RANGE, Purpose, random_hashes
+from neardistinct.sketches.grid.crowds import most_hidden
+from neardistinct.sketches.grid.fine_sample import FineSample, fine_sample_size
 from neardistinct.sketches.grid.geometry import Geometry, cell_hashes
 from neardistinct.sketches.grid.group_table import Groups, GroupTable
 from neardistinct.sketches.grid.kernels import Rules
@@ -22,15 +26,13 @@ FULL_CELL_WARNING = (
     f"is too low and the sample is not uniform. {_REMEDY}"
 )
 HIDDEN_CROWD_WARNING = (
-    "alpha is large for part of this data: many groups share a grid cell that was not sampled, so the "
-    f"count may be too low, whatever the interval says. {_REMEDY}"
+    "alpha is large for part of this data: many groups share a grid cell that was not sampled, so the count "
+    f"is probably too low. The interval's upper end allows for them. {_REMEDY}"
 )
-PROBE_ROWS = 256
 
 _DIRECTIONS = {"random": 0, "first": -1, "latest": 1}
-# In up to three dimensions a cell has room for only some hundreds of groups.
-_MIN_CROWDABLE_AXES = 4
-_MIN_CROWD = 6
+# To miss this many standard errors' worth of groups takes a 95% interval's coverage down to 93%.
+_TOLERANCE = 0.4
 
 
 class GridEngine(Engine, ABC):
@@ -40,14 +42,22 @@ class GridEngine(Engine, ABC):
         super().__init__(space)
         self.geometry, self.rules = _prepare(type(space), space.settings)
         self._table = GroupTable(space, self.geometry)
+        self._fine = FineSample(space, self.geometry)
 
     def lower_capacity(self, capacity: int) -> None:
         super().lower_capacity(capacity)
         self.rules = _prepare(type(self.space), self.settings)[1]
+        had_sample, self._fine.size = self._fine.size, fine_sample_size(self.geometry, self.settings.capacity)
+        if not had_sample:
+            self._seed_fine_sample(self._table)
+
+    def to_fields(self) -> dict[str, Any]:
+        return super().to_fields() | {"fine": self._fine.to_fields() if self._fine.size else None}
 
     def adopt(self, groups: Groups, occupied: Integers) -> None:
         """Starts from groups that were found with no sampling, and the cells that held their rows."""
         self._table = GroupTable(self.space, self.geometry, groups)
+        self._seed_fine_sample(self._table)
 
     def link_budget(self, cells: int) -> int:
         """The most links that the groups around this many sampled cells may take. This caps memory."""
@@ -65,26 +75,42 @@ class GridEngine(Engine, ABC):
             else:
                 yield arrivals
 
-    @property
-    def can_be_crowded(self) -> bool:
-        return len(self.geometry.grid.shifts) >= _MIN_CROWDABLE_AXES
+    def _hidden(self, sampled: Integers, threshold: int, start: int, tolerance: float = _TOLERANCE) -> int:
+        """`most_hidden` for the window after `start`."""
+        if threshold == HASH_RANGE or not self._fine.size:
+            return 0
+        points, rate = self._fine.after(start)
+        cells = cell_hashes(self.geometry.grid, self.geometry.positions(self.space.features(points)))
+        _, places, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        if not (is_shared := counts[places] > 1).any():
+            return 0
+        seen = np.concatenate([cells[~is_shared], self._cells_of_groups(points[is_shared])])
+        return most_hidden(sampled, threshold, seen, rate, tolerance)
 
-    def _hides_crowd(self, probe: Floats, threshold: int) -> bool:
-        """Whether a few rows, taken regardless of the grid, show a crowded cell that was not sampled.
+    def _cells_of_groups(self, points: Floats) -> Integers:
+        """Groups some rows with no sampling, and returns each group's deciding cell."""
+        table, count = GroupTable(self.space, self.geometry), len(points)
+        rules = self.rules._replace(capacity=count, cell_limit=count, log_all=False)
+        for _ in table.absorb(rules, points, None, None, range(count)):
+            table.rebuild(np.ones(len(table.entries), np.bool_), count, count)
+        return table.entries["cell"]
 
-        The variance is summed over sampled cells, so the interval cannot know of such a cell. A crowd
-        shows as many rows in one cell, nearly all of them alone in their groups.
-        """
-        if threshold == HASH_RANGE or not self.can_be_crowded:
-            return False
-        cells: Integers = cell_hashes(self.geometry.grid, self.geometry.positions(self.space.features(probe)))
-        for cell, count in zip(*np.unique(cells[cells >= threshold], return_counts=True), strict=True):
-            if count >= _MIN_CROWD:
-                rows = np.arange(count)
-                groups = count - len(set(self.space.index(probe[cells == cell]).pairs(rows, rows).right))
-                if groups >= max(_MIN_CROWD, 0.9 * count):
-                    return True
-        return False
+    def _seed_fine_sample(self, table: GroupTable) -> None:
+        """Lets the groups' shown members stand in for rows that no fine sample was kept of."""
+        self._fine.add(table.groups.points[: len(table.entries)].copy(), table.entries["order"].copy())
+
+    def _merge_fine_sample(self, other: Self) -> None:
+        if other._fine.size:
+            self._fine.merge(other._fine)
+        else:
+            self._seed_fine_sample(other._table)
+
+    def _restore_fine_sample(self, fields: Fields, has_all_groups: bool) -> None:
+        if fields.has("fine"):
+            self._fine.restore(fields.section("fine"))
+        elif has_all_groups:
+            # Formats 1 and 2 have no fine sample. Groups that were sampled would make a biased one.
+            self._seed_fine_sample(self._table)
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,6 +1,5 @@
 """The groups that the grid method keeps: the paper's accept set and reject set, in one table."""
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +11,8 @@ from neardistinct.sketches.format.hashing import HASH_RANGE
 from neardistinct.sketches.grid import cell_index, kernels
 from neardistinct.sketches.grid.cell_index import GROUP, NONE, Store
 from neardistinct.sketches.grid.cell_trees import Trees
-from neardistinct.sketches.grid.geometry import CHUNK, MAX_ADJACENT, Geometry, Screened
+from neardistinct.sketches.grid.fine_sample import FineSample
+from neardistinct.sketches.grid.geometry import CHUNK, MAX_ADJACENT, Geometry, read_only, thread_screened
 from neardistinct.sketches.grid.kernels import ARRIVAL, Batch, Rules
 from neardistinct.sketches.metrics.euclidean import EuclideanSpace
 from neardistinct.sketches.primitives.arrays import Array, Columns, Floats, Integers, Mask
@@ -31,7 +31,6 @@ _SAVED_RANGES = {
     "member_rank": (0, HASH_RANGE - 1),
     "tie": (0, HASH_RANGE),
 }
-_per_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -155,14 +154,21 @@ class GroupTable:
             return
         self.counters["groups"], self.counters["links"], self.counters["full_cells"] = len(kept), 0, 0
         if len(kept) or len(occupied):
-            positions = _read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
-            cell_index.build_index(store, self._geometry.grid, positions, cell_limit, _screened())
+            positions = read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
+            cell_index.build_index(store, self._geometry.grid, positions, cell_limit, thread_screened())
 
     def absorb(
-        self, rules: Rules, points: Floats, records: Records | None, times: Integers | None, rows: range
+        self,
+        rules: Rules,
+        points: Floats,
+        records: Records | None,
+        times: Integers | None,
+        rows: range,
+        sample: FineSample | None = None,
     ) -> Iterator[Array | None]:
         """Takes in some of a batch's rows. Yields the `ARRIVAL`s that the rules ask to have logged.
 
+        The sample is given the rows too, as their fine cells cost little to find along with their cells.
         `end_batch` must follow, once the whole batch is in.
         """
         length = min(len(rows), max(CHUNK, _SLICE_VALUES // self._space.width))
@@ -170,9 +176,9 @@ class GroupTable:
         for start in rows[::length]:
             stop = min(start + length, rows.stop)
             values = points[start:stop].astype(np.float64, copy=False)
-            batch = self._batch(
-                values, self._space.features(values), None if times is None else times[start:stop]
-            )
+            own_times = None if times is None else times[start:stop]
+            batch = self._batch(values, self._space.features(values), own_times)
+            fine = unfilled = np.empty(len(values), np.int64) if sample and sample.size else _NO_INTEGERS
             while True:
                 while self._store is None:
                     yield None
@@ -183,15 +189,18 @@ class GroupTable:
                     batch,
                     self._first_source + start,
                     arrivals,
-                    _screened(),
+                    thread_screened(),
+                    unfilled,
                 )
                 if len(arrivals):
                     yield from self._after_arrivals(rules, arrivals[: self.counters["arrivals"]], records)
                 start += taken
                 if start == stop:
                     break
-                batch = Batch._make(column[taken:] for column in batch)
+                batch, unfilled = Batch._make(column[taken:] for column in batch), unfilled[taken:]
                 yield None
+            if sample and sample.size:
+                sample.add_hashed(fine, values, own_times)
 
     def merge(self, rules: Rules, incoming: Groups) -> Iterator[Integers | None]:
         """Takes in another table's groups. Yields, for those just taken in, which group each joined."""
@@ -234,7 +243,7 @@ class GroupTable:
             self._geometry.positions(features),
             _NO_INTEGERS if times is None else times,
         )
-        return Batch(*map(_read_only, columns))
+        return Batch(*map(read_only, columns))
 
     def _after_arrivals(self, rules: Rules, arrivals: Array, records: Records | None) -> Iterator[Array]:
         if rules.log_all:
@@ -247,20 +256,5 @@ class GroupTable:
                 kernels.break_ties(entries, shown, records.fingerprints(shown["row"] - self._first_source))
 
 
-def _screened() -> Screened:
-    """Working memory that all of a thread's tables share."""
-    if not hasattr(_per_thread, "screened"):
-        _per_thread.screened = Screened.allocate()
-    screened: Screened = _per_thread.screened
-    return screened
-
-
 def _search_scratch() -> tuple[Array, Floats]:
     return np.empty(MAX_ADJACENT, np.uint64), np.empty(MAX_ADJACENT)
-
-
-def _read_only(array: Array) -> Array:
-    """Numba compiles anew for read-only arrays, which Arrow's are. So make them all read-only."""
-    view = np.ascontiguousarray(array).view()
-    view.setflags(write=False)
-    return view

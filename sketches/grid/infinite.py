@@ -9,14 +9,12 @@ from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import HASH_RANGE, distinct_counts
 from neardistinct.sketches.grid import grid_engine
 from neardistinct.sketches.grid.geometry import MAX_ADJACENT
-from neardistinct.sketches.grid.grid_engine import PROBE_ROWS, GridEngine
+from neardistinct.sketches.grid.grid_engine import GridEngine
 from neardistinct.sketches.grid.group_table import Groups, GroupTable
 from neardistinct.sketches.metrics.euclidean import EuclideanSpace
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
-from neardistinct.sketches.primitives.times import MAX_TIME
+from neardistinct.sketches.primitives.times import NEVER
 from neardistinct.sketches.records.kinds import Records, decoded
-
-_FIRST_PROBE_STRIDE = 16
 
 
 class InfiniteGrid(GridEngine):
@@ -30,8 +28,6 @@ class InfiniteGrid(GridEngine):
         super().__init__(space)
         # Whether first and latest go by the user's times or by arrival. None before the first row.
         self._has_times: bool | None = None
-        self._probe = space.empty()
-        self._probe_stride = _FIRST_PROBE_STRIDE
 
     def _pool(self, start: int) -> Pool:
         threshold, dropped = self._threshold, int(self._table.counters["dropped"])
@@ -48,14 +44,24 @@ class InfiniteGrid(GridEngine):
                 for group in accepted[chosen]
             ]
 
-        warnings: tuple[str, ...] = ()
-        if dropped:
-            warnings = (grid_engine.FULL_CELL_WARNING,)
-        elif self._hides_crowd(self._probe, threshold):
-            warnings = (grid_engine.HIDDEN_CROWD_WARNING,)
         cells, ranks = entries["cell"][accepted], entries["rank"][accepted]
-        missed = self.rows if dropped and threshold < HASH_RANGE else dropped
-        return Pool(threshold, cells, ranks, members, warnings, missed)
+        if dropped:
+            missed = self.rows if threshold < HASH_RANGE else dropped
+            return Pool(threshold, cells, ranks, members, (grid_engine.FULL_CELL_WARNING,), missed)
+        hidden = self._hidden(cells, threshold, start)
+        return Pool(
+            threshold, cells, ranks, members, (grid_engine.HIDDEN_CROWD_WARNING,) * bool(hidden), hidden
+        )
+
+    @property
+    def has_dropped(self) -> bool:
+        """Whether a full cell has refused a row."""
+        return bool(self._table.counters["dropped"])
+
+    def hidden_at(self, threshold: int) -> int:
+        """A bound on the groups in crowded cells that a lower threshold leaves out, however few they are."""
+        cells = self._table.entries["cell"]
+        return self._hidden(cells[cells < threshold], threshold, NEVER, tolerance=0)
 
     def accepted_rows(self) -> tuple[Array, Array]:
         groups = self._table.groups[self._table.entries["cell"] < self._threshold]
@@ -82,8 +88,6 @@ class InfiniteGrid(GridEngine):
             "occupied": np.sort(self._table.occupied),
             "dropped": int(self._table.counters["dropped"]),
             "has_times": self._has_times,
-            "probe": self._probe,
-            "probe_stride": self._probe_stride,
             "groups": self._table.groups[self._live()].to_fields(),
         }
 
@@ -91,17 +95,16 @@ class InfiniteGrid(GridEngine):
         super().restore(fields)
         groups = Groups.from_fields(fields.section("groups"), self.space)
         occupied = fields.integers("occupied", 0, HASH_RANGE - 1)
-        self._probe = self.space.from_field(fields, "probe").astype(np.float64)
         if len(occupied) > self.settings.capacity + 1 or (np.diff(occupied) <= 0).any():
             raise damaged("the occupied cells do not fit the capacity, or are out of order")
-        if len(self._probe) > PROBE_ROWS or groups.entries["size"].sum(dtype=np.float64) > self.rows * 1.001:
+        if groups.entries["size"].sum(dtype=np.float64) > self.rows * 1.001:
             raise damaged("it holds more rows than it has seen")
         self._table = GroupTable(self.space, self.geometry, groups)
         self._table.occupied = occupied
         self._table.counters["threshold"] = fields.integer("threshold", 1, HASH_RANGE)
         self._table.counters["dropped"] = fields.integer("dropped", 0, self.rows)
         self._has_times = fields.optional("has_times", bool)
-        self._probe_stride = fields.integer("probe_stride", 1, MAX_TIME)
+        self._restore_fine_sample(fields, has_all_groups=self._threshold == HASH_RANGE)
 
     @property
     def _threshold(self) -> int:
@@ -111,14 +114,9 @@ class InfiniteGrid(GridEngine):
         self._agree_on_times(times is not None)
         if times is None and self.rules.direction:
             times = np.arange(self.rows, self.rows + len(points))
-        steps = self._table.absorb(self.rules, points, records, times, range(len(points)))
+        steps = self._table.absorb(self.rules, points, records, times, range(len(points)), self._fine)
         list(self._run(steps, expected=min(len(points), 2 * self.settings.capacity)))
         self._table.end_batch(len(points), records)
-        if self.can_be_crowded:
-            stride = self._probe_stride
-            while (self.rows + len(points)) // stride > PROBE_ROWS:
-                stride *= 2
-            self._extend_probe(points[(stride - 1 - self.rows) % stride :: stride], stride)
 
     def _merge(self, other: Self) -> None:
         self._agree_on_times(other._has_times)
@@ -131,8 +129,7 @@ class InfiniteGrid(GridEngine):
             incoming.entries["order"] += self.rules.direction * self.rows
         list(self._run(self._table.merge(self.rules, incoming), expected=len(incoming)))
         self._take_occupied(occupied)
-        stride = max(self._probe_stride, other._probe_stride)
-        self._extend_probe(other._thinned_probe(stride), stride)
+        self._merge_fine_sample(other)
 
     def _agree_on_times(self, has_times: bool | None) -> None:
         if self.rules.direction and self._has_times not in (None, has_times):
@@ -158,13 +155,3 @@ class InfiniteGrid(GridEngine):
             first_over = by_reach[np.searchsorted(np.cumsum(entries["links"][by_reach]), budget, "right")]
             self._table.counters["threshold"] = max(1, entries["reach"][first_over])
         self._table.rebuild(self._live(), self.rules.cell_limit, expected)
-
-    def _thinned_probe(self, stride: int) -> Floats:
-        step = stride // self._probe_stride
-        return self._probe[step - 1 :: step]
-
-    def _extend_probe(self, points: Floats, stride: int) -> None:
-        """Keeps every stride-th row, for `_hides_crowd`."""
-        self._probe, self._probe_stride = np.concatenate([self._thinned_probe(stride), points]), stride
-        while len(self._probe) > PROBE_ROWS:
-            self._probe, self._probe_stride = self._probe[1::2].copy(), 2 * self._probe_stride

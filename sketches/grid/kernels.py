@@ -168,11 +168,19 @@ def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell:
 
 @hot_kernel
 def absorb_rows(
-    store: Store, grid: Grid, rules: Rules, batch: Batch, first_row: int, arrivals: Array, found: Screened
+    store: Store,
+    grid: Grid,
+    rules: Rules,
+    batch: Batch,
+    first_row: int,
+    arrivals: Array,
+    found: Screened,
+    fine: Integers,
 ) -> int:
     """Takes in rows, as the paper's Algorithm 1 does, until the table needs compacting.
 
-    Returns how many rows it got through. `first_row` is the first row's `source`.
+    Returns how many rows it got through. `first_row` is the first row's `source`. `fine` is filled as
+    `screen` does.
     """
     points, features, positions, times = batch
     counters = store.counters[0]
@@ -180,7 +188,7 @@ def absorb_rows(
     cells, known = found.first.view(np.int64), found.second.view(np.int64)
     full_cells, counters["arrivals"] = counters["full_cells"], 0
     for start in range(0, len(points), CHUNK):
-        count = screen(grid, positions, start, rules.margin, found)
+        count = screen(grid, positions, start, rules.margin, found, fine)
         first_threshold = counters["threshold"]
         count = _select_under(nearest, count, first_threshold, candidates)
         if counters["links"] > _LINKS_THAT_FIT_THE_CACHE:

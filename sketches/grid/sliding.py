@@ -9,7 +9,7 @@ from neardistinct.sketches.format.envelope import Fields
 from neardistinct.sketches.format.hashing import HASH_RANGE, Purpose, random_hashes
 from neardistinct.sketches.grid import grid_engine, thinning
 from neardistinct.sketches.grid.cell_index import NONE
-from neardistinct.sketches.grid.grid_engine import PROBE_ROWS, GridEngine
+from neardistinct.sketches.grid.grid_engine import GridEngine
 from neardistinct.sketches.grid.group_table import Groups, GroupTable
 from neardistinct.sketches.grid.members import Members
 from neardistinct.sketches.horizons import Horizons, cells_per_level
@@ -57,28 +57,26 @@ class SlidingGrid(GridEngine):
                 for place, row in places
             ]
 
-        warnings: tuple[str, ...] = ()
-        if has_dropped := self._dropped_at > start:
-            warnings = (grid_engine.FULL_CELL_WARNING,)
-        elif self.can_be_crowded:
-            inside = np.flatnonzero(times > start)
-            newest = inside[np.lexsort((ranks[inside], times[inside]))[-PROBE_ROWS:]]
-            warnings = (grid_engine.HIDDEN_CROWD_WARNING,) * self._hides_crowd(
-                groups.points[newest], threshold
-            )
-        return Pool(threshold, cells[accepted], ranks[accepted], members, warnings, self.rows * has_dropped)
+        cells, ranks = cells[accepted], ranks[accepted]
+        if self._dropped_at > start:
+            return Pool(threshold, cells, ranks, members, (grid_engine.FULL_CELL_WARNING,), self.rows)
+        hidden = self._hidden(cells, threshold, start)
+        return Pool(
+            threshold, cells, ranks, members, (grid_engine.HIDDEN_CROWD_WARNING,) * bool(hidden), hidden
+        )
 
     def forget_shorter_windows(self, end: int) -> None:
         horizons = self._tightened(self.window_start(self.now))
         self._horizons = Horizons(np.maximum(horizons.times, end - 1))
+        self._fine.forget_shorter_windows(end)
 
     def needed_rows(self, points: Array, steps: Integers) -> tuple[Mask, Integers]:
         assert self.settings.span is not None
-        positions = np.ascontiguousarray(self.geometry.positions(self.space.features(points)))
+        positions = self.geometry.positions(self.space.features(points))
         stretches = np.flatnonzero(np.diff((steps - 1) // self.settings.span, prepend=NEVER, append=NEVER))
         margin = self.rules.margin * (1 + _LONGEST_RUN_IN)
         return thinning.needed_rows(
-            self.geometry.grid, positions, margin, steps, stretches, self.settings.capacity
+            self.geometry.grid, positions, margin, steps, stretches, self.settings.capacity, self._fine.size
         )
 
     def forget_levels(self, levels: int, end: int) -> None:
@@ -90,7 +88,7 @@ class SlidingGrid(GridEngine):
         return 96 * cells_per_level(self.settings.capacity) if len(self._horizons.times) else 0
 
     def to_fields(self) -> dict[str, Any]:
-        start = self.window_start(self.now)
+        self._fine.expiry = start = self.window_start(self.now)
         horizons = self._tightened(start)
         live = self._live(horizons, start)
         return super().to_fields() | {
@@ -106,12 +104,16 @@ class SlidingGrid(GridEngine):
         self._table = GroupTable(self.space, self.geometry, groups)
         self._horizons = Horizons.from_fields(fields)
         self._dropped_at = fields.integer("dropped_at", NEVER, MAX_TIME)
+        self._restore_fine_sample(
+            fields, has_all_groups=len(groups) <= self.settings.capacity and not len(self._horizons.times)
+        )
         if self.rules.log_all:
             self._members = [Members.from_fields(fields.section("members"), self.space, len(groups))]
 
     def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
         assert times is not None
-        self._expiry, capacity = self.window_start(now), self.settings.capacity
+        self._fine.expiry = self._expiry = self.window_start(now)
+        capacity = self.settings.capacity
         first, stop = int(times.searchsorted(self._expiry, "right")), len(points)
         expected = self._expected_groups(stop - first)
         # Expired groups may be all that fills a cell.
@@ -149,14 +151,15 @@ class SlidingGrid(GridEngine):
             margin *= 1 + _LONGEST_RUN_IN * int(run_in) / HASH_RANGE
         counters, rules = self._table.counters, self.rules._replace(expiry=self._expiry, margin=margin)
         counters["threshold"], counters["dropped"] = threshold, 0
-        steps = self._table.absorb(rules, points, records, times, rows)
+        steps = self._table.absorb(rules, points, records, times, rows, self._fine)
         for arrivals in self._run(steps, expected=min(len(rows), cells_per_level(self.settings.capacity))):
             self._keep_members(Members.from_arrivals(arrivals, points, records))
         if counters["dropped"]:
             self._dropped_at = max(self._dropped_at, int(times[rows[-1]]))
 
     def _merge(self, other: Self) -> None:
-        self._expiry = expiry = self.window_start(max(self.now, other.now))
+        self._fine.expiry = self._expiry = expiry = self.window_start(max(self.now, other.now))
+        self._merge_fine_sample(other)
         self._horizons = self._horizons.joined(other._horizons)
         self._dropped_at = max(self._dropped_at, other._dropped_at)
         live = other._live(self._horizons, expiry)

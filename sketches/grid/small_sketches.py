@@ -25,6 +25,7 @@ from neardistinct.sketches.records.kinds import Records
 
 # Past about this many groups, walking a key's list costs more than a sketch's index.
 _MOST_GROUPS = 1024
+_MOST_RUNNING_AXES = 3
 _HIGHEST = hashing.HASH_RANGE - 1
 _NO_INTEGERS = np.empty(0, np.int64)
 
@@ -67,8 +68,8 @@ class SmallSketches:
         self._keeps_cells = goes_on and not self._span
         most_links = 2 ** len(self._grid.shifts)
         is_plain = most_links <= MAX_ADJACENT and not (engine.settings.projection or self._rules.log_all)
-        # A sketch that looks for crowded cells keeps some of its rows too.
-        fits = is_plain and not (self._keeps_cells and engine.can_be_crowded)
+        # Groups only roughly stand in for a fine sample, and with many axes the interval often depends on it.
+        fits = is_plain and not (self._keeps_cells and len(self._grid.shifts) > _MOST_RUNNING_AXES)
         capacity = engine.settings.capacity
         self.most = fits * min(_MOST_GROUPS, capacity, engine.link_budget(capacity) // most_links)
 

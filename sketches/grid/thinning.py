@@ -7,42 +7,49 @@ parts' thresholds, and a stretch keeps O(capacity · log rows) of its rows.
 
 import numpy as np
 
-from neardistinct.sketches.format.hashing import HASH_RANGE, mix
-from neardistinct.sketches.grid.geometry import CHUNK, Grid, Screened, screen
+from neardistinct.sketches.format.hashing import HASH_RANGE
+from neardistinct.sketches.grid.geometry import Grid, screened_hashes
 from neardistinct.sketches.horizons import cells_per_level
 from neardistinct.sketches.primitives.arrays import Floats, Integers, Mask
 from neardistinct.sketches.primitives.compiled import inlined, kernel
 
 
 def needed_rows(
-    grid: Grid, positions: Floats, margin: float, steps: Integers, stretches: Integers, capacity: int
+    grid: Grid,
+    positions: Floats,
+    margin: float,
+    steps: Integers,
+    stretches: Integers,
+    capacity: int,
+    fine_cells: int,
 ) -> tuple[Mask, Integers]:
     """Returns which rows lie within the margin of a cell that may be sampled, and each row's level.
 
     Args:
         steps: The end of each row's step. They must not fall.
         stretches: The rows at which stretches begin, and the end of the last.
+        fine_cells: The size of the `FineSample`, whose rows are needed too. It need not know their levels.
     """
-    cells, nearest = _hashes(grid, positions, margin, Screened.allocate())
+    cells, nearest, fine = screened_hashes(grid, positions, margin)
+    levels = _window_levels(steps, stretches, cells, cells_per_level(capacity))
+    is_needed = nearest < HASH_RANGE >> levels
+    if fine_cells:
+        is_needed |= fine < HASH_RANGE >> _window_levels(steps, stretches, fine, fine_cells)
+    return is_needed, levels
+
+
+def _window_levels(steps: Integers, stretches: Integers, cells: Integers, keep: int) -> Integers:
+    """For each row, a level at which every window that holds it has more than `keep` cells, or else 0."""
     levels = np.empty(len(steps), np.int64)
     for rows in map(slice, stretches[:-1], stretches[1:]):
-        own, hashes, keep = steps[rows], cells[rows], cells_per_level(capacity)
+        own, hashes = steps[rows], cells[rows]
         onward, backward = (
             _levels(own, hashes, keep),
             _levels(own[::-1].copy(), hashes[::-1].copy(), keep)[::-1],
         )
         # One level to spare, as a group's rows may lie in several cells and only one of them counts.
         levels[rows] = np.maximum(np.minimum(onward, backward) - 1, 0)
-    return nearest < HASH_RANGE >> levels, levels
-
-
-@kernel
-def _hashes(grid: Grid, positions: Floats, margin: float, found: Screened) -> tuple[Integers, Integers]:
-    cells, nearest = np.empty(len(positions), np.int64), np.empty(len(positions), np.int64)
-    for start in range(0, len(positions), CHUNK):
-        for offset in range(screen(grid, positions, start, margin, found)):
-            cells[start + offset], nearest[start + offset] = mix(found.keys[offset]), found.nearest[offset]
-    return cells, nearest
+    return levels
 
 
 @kernel
