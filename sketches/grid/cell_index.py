@@ -33,7 +33,16 @@ LINK = np.dtype([("group", np.uint32), ("next", np.uint32)])
 COUNTERS = np.dtype(
     [
         (name, np.int64)
-        for name in ("groups", "links", "threshold", "occupied", "arrivals", "dropped", "full_cells")
+        for name in (
+            "groups",
+            "links",
+            "threshold",
+            "occupied",
+            "arrivals",
+            "fine_rows",
+            "dropped",
+            "full_cells",
+        )
     ]
 )
 
@@ -157,7 +166,7 @@ def survey_anchors(grid: Grid, positions: Floats, groups: Array, keys: Array, ga
 def build_index(store: Store, grid: Grid, positions: Floats, cell_limit: int, found: Screened) -> None:
     """Fills an empty index, which must have room for every group's links and every occupied cell."""
     for start in range(0, len(positions), CHUNK):
-        count = screen(grid, positions, start, grid.margin, found, found.nearest[:0])
+        count = screen(grid, positions, start, grid.margin, found, np.bool_(False))
         for offset in range(count):
             prefetch_slots(store.slots, found, offset)
         for group in range(start, start + count):

@@ -20,7 +20,7 @@ from neardistinct.sketches.primitives.arrays import Array, Columns, Floats, Inte
 from neardistinct.sketches.primitives.compiled import inlined, kernel
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 
-_MOST_PARTS = 64
+_MOST_PARTS = 256
 
 
 def fine_sample_size(geometry: Geometry, capacity: int) -> int:
@@ -54,29 +54,36 @@ class FineSample:
         self.size = fine_sample_size(geometry, space.settings.capacity)
         self.expiry = NEVER
         self._horizons = Horizons.none()
+        self._has_window = space.settings.span is not None
         # Parts pile up, and are joined when they have doubled.
         self._parts: list[_Rows] = []
+        self._length = 0
 
-    def add_hashed(self, hashes: Integers, points: Floats, times: Integers | None) -> None:
-        """Takes in rows with their fine cells' hashes. The times must not fall."""
-        if times is None or self._space.settings.span is None:
-            times = np.broadcast_to(np.int64(0), len(hashes))
-        rows = (hashes < self._horizons.threshold_at(times[-1])).nonzero()[0]
+    def __bool__(self) -> bool:
+        """Whether these settings call for a fine sample."""
+        return self.size > 0
+
+    def threshold(self, times: Integers) -> int:
+        """The hash under which rows of these times, which do not fall, may be needed."""
+        return int(self._horizons.threshold_at(times[-1] if self._has_window else 0))
+
+    def add_hashed(self, points: Floats, times: Integers, rows: Integers, hashes: Integers) -> None:
+        """Takes in some rows of a batch, in order of time, with their fine cells' hashes."""
+        times = times[rows] if self._has_window else np.zeros(len(rows), np.int64)
         if len(rows) > self.size:
-            rows = rows[self._contenders(hashes[rows], times[rows], points, rows)]
-        if len(rows):
-            self._append(_Rows(hashes[rows], times[rows], points.take(rows, axis=0)))
+            kept = self._contenders(hashes, times, points, rows)
+            rows, hashes, times = rows[kept], hashes[kept], times[kept]
+        self._append(_Rows(hashes.copy(), times, points.take(rows, axis=0)))
 
-    def add(self, points: Floats, times: Integers | None) -> None:
+    def add(self, points: Floats, times: Integers) -> None:
         """Takes in rows in any order."""
-        if self.size and len(points):
-            if times is None or self._space.settings.span is None:
-                times = np.zeros(len(points), np.int64)
+        if self and len(points):
             positions = self._geometry.positions(self._space.features(points))
-            self._append(_Rows(screened_hashes(self._geometry.grid, positions, 0.0).fine, times, points))
+            hashes = screened_hashes(self._geometry.grid, positions, 0.0).fine
+            self._append(_Rows(hashes, times * self._has_window, points.copy()))
 
     def merge(self, other: Self) -> None:
-        if self.size:
+        if self:
             self._horizons = self._horizons.joined(other._horizons)
             for part in list(other._parts):
                 self._append(part)
@@ -85,27 +92,32 @@ class FineSample:
         self._joined()
         self._horizons = Horizons(np.maximum(self._horizons.times, end - 1))
 
-    def after(self, start: int) -> tuple[Floats, float]:
-        """The sample of the window after `start`, by hash, and each fine cell's chance of being in it."""
-        rows = self._joined()
-        chosen, threshold = self._horizons.accept(rows.times, rows.hashes, start, self.size)
-        return rows.points.take(chosen[rows.hashes[chosen].argsort()], axis=0), threshold / HASH_RANGE
+    def after(self, start: int) -> tuple[Integers, Floats, float]:
+        """The hashes and points of the window after `start`, and each fine cell's chance of being there."""
+        rows, threshold = self._joined(), int(self._horizons.threshold_at(start + 1))
+        inside = ((rows.times > start) & (rows.hashes < threshold)).nonzero()[0]
+        if len(inside) > self.size:
+            threshold = int(np.partition(rows.hashes[inside], self.size)[self.size])
+            inside = inside.compress(rows.hashes[inside] < threshold)
+        return rows.hashes[inside], rows.points.take(inside, axis=0), threshold / HASH_RANGE
 
     def to_fields(self) -> dict[str, Any]:
         rows = self._joined()
-        times = None if self._space.settings.span is None else rows.times
+        times = rows.times if self._has_window else None
         return {"horizons": self._horizons.times, "points": rows.points, "times": times}
 
     def restore(self, fields: Fields) -> None:
         self._horizons = Horizons.from_fields(fields)
         points = self._space.from_field(fields, "points").astype(np.float64)
-        is_sliding = self._space.settings.span is not None
-        self.add(points, fields.integers("times", -MAX_TIME, MAX_TIME, len(points)) if is_sliding else None)
+        times = np.zeros(len(points), np.int64)
+        if self._has_window:
+            times = fields.integers("times", -MAX_TIME, MAX_TIME, len(points))
+        self.add(points, times)
 
     def _append(self, part: _Rows) -> None:
         self._parts.append(part)
-        rows = sum(len(part.times) for part in self._parts)
-        if len(self._parts) > _MOST_PARTS or rows > 2 * len(self._parts[0]) + self.size:
+        self._length += len(part.times)
+        if len(self._parts) > _MOST_PARTS or self._length > 2 * len(self._parts[0].times) + self.size:
             self._joined()
 
     def _joined(self) -> _Rows:
@@ -116,13 +128,15 @@ class FineSample:
         if len(rows):
             rows = rows[whole.times[rows].argsort(kind="stable")]
             rows = rows[self._contenders(whole.hashes[rows], whole.times[rows], whole.points, rows)]
-        self._parts = [whole[rows]]
+        self._parts, self._length = [whole[rows]], len(rows)
         return self._parts[0]
 
     def _contenders(self, hashes: Integers, times: Integers, points: Floats, rows: Integers) -> Integers:
         """Which of these rows of the points a window may sample. It moves the horizons up to match."""
         level, keep = int((self._horizons.times >= times[-1]).sum()), cells_per_level(self.size)
         kept, overflows = _newest_first(hashes, times, read_only(points), rows, level, keep)
+        if len(overflows) == level:
+            return kept
         self._horizons = self._horizons.joined(Horizons(overflows))
         return kept[self._horizons.remembers(times[kept], hashes[kept], self.expiry)]
 

@@ -112,6 +112,13 @@ def _locate(position: float, scale: float, shift: float, stride: Any) -> tuple[A
 
 
 @inlined
+def _fine_share(position: float, scale: float, shift: float, divisions: float, weight: float) -> float:
+    """One axis's share of the sum that names a fine cell. Floats are quicker to multiply than integers."""
+    scaled = position * scale + shift
+    return float(np.floor((scaled - np.floor(scaled)) * divisions) * weight)
+
+
+@inlined
 def cell_key(grid: Grid, positions: Floats, row: int) -> Any:
     key = grid.base_key
     for axis in range(positions.shape[1]):
@@ -163,6 +170,7 @@ class Screened(NamedTuple):
         keys: The key of the row's own cell.
         nearest: A lower bound on the hashes of its adjacent cells.
         first, second, third: What to add to the key to cross a near border, or else zero.
+        fine: The hash of the row's fine cell, if it was asked for.
     """
 
     keys: Array
@@ -170,29 +178,33 @@ class Screened(NamedTuple):
     first: Array
     second: Array
     third: Array
+    fine: Integers
 
     @classmethod
     def allocate(cls) -> "Screened":
         # Vector instructions are much faster on arrays that start where a cache line does.
-        memory = np.empty(5 * CHUNK + 8, np.uint64)
-        keys, nearest, *steps = memory[-memory.ctypes.data // 8 % 8 :][: 5 * CHUNK].reshape(5, CHUNK)
-        return cls(keys, nearest.view(np.int64), *steps)
+        memory = np.empty(6 * CHUNK + 8, np.uint64)
+        keys, nearest, first, second, third, fine = memory[-memory.ctypes.data // 8 % 8 :][
+            : 6 * CHUNK
+        ].reshape(6, CHUNK)
+        return cls(keys, nearest.view(np.int64), first, second, third, fine.view(np.int64))
 
 
 @hot_kernel
-def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Screened, fine: Integers) -> int:
+def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Screened, with_fine: bool) -> int:
     """Screens the chunk of rows from `start`, and returns its length.
 
     The bound is the smallest hash among the cells of the box of half-width `margin` around the point,
     or 0 if the point is near more than three borders. The loops run across points and do not branch,
     so that they compile to vector instructions.
-
-    `fine` is filled from `start` with the hashes of the rows' fine cells, unless it is empty.
     """
     count, axes = min(CHUNK, len(positions) - start), positions.shape[1]
     values = positions[start : start + count].reshape(count * axes)
-    fine = fine[start : start + count]
+    fine = found.fine[: count * with_fine]
     sums = fine.view(np.float64)
+    # From 0, a cell's first fine cell would have the cell's own hash.
+    for row in range(len(sums)):
+        sums[row] = 1
     if axes == 2:
         _screen_plane(grid, values, margin, found, sums)
     else:
@@ -204,10 +216,9 @@ def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Scre
 
 @inlined
 def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened, sums: Floats) -> None:
-    keys, nearest, first, second, _ = found
+    keys, nearest, first, second, _, _ = found
     scale, x_shift, y_shift = grid.scale, grid.shifts[0], grid.shifts[1]
     x_stride, y_stride = grid.strides[0], grid.strides[1]
-    divisions, x_weight, y_weight = grid.divisions, grid.weights[0], grid.weights[1]
     for line in range(0, len(values), 8):
         prefetch(values, 2 * len(values) + line)
     for row in range(len(values) // 2):
@@ -217,10 +228,10 @@ def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened, su
         x_step, y_step = _step(x_depth, margin, x_stride), _step(y_depth, margin, y_stride)
         keys[row], first[row], second[row] = key, x_step, y_step
         nearest[row] = _least_of_square(key, x_step, y_step)
-        if len(sums):
-            sums[row] = (
-                1 + np.floor(x_depth * divisions) * x_weight + np.floor(y_depth * divisions) * y_weight
-            )
+    divisions, x_weight, y_weight = grid.divisions, grid.weights[0], grid.weights[1]
+    for row in range(len(sums)):
+        sums[row] += _fine_share(values[2 * row], scale, x_shift, divisions, x_weight)
+        sums[row] += _fine_share(values[2 * row + 1], scale, y_shift, divisions, y_weight)
 
 
 @inlined
@@ -230,30 +241,27 @@ def _step(depth: float, margin: float, stride: Any) -> Any:
 
 @inlined
 def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened, sums: Floats) -> None:
-    keys, nearest, first, second, third = found
+    keys, nearest, first, second, third, _ = found
     axes, scale = len(grid.shifts), grid.scale
     count = len(values) // axes
     # Until the end, `nearest` lists a row's last four near borders as 16-bit positions in `grid.steps`.
     borders, column = nearest.view(np.uint64), first.view(np.float64)
     for row in range(count):
         keys[row], borders[row] = grid.base_key, 0
-    # From 0, a cell's first fine cell would have the cell's own hash.
-    for row in range(len(sums)):
-        sums[row] = 1
     for axis in range(axes):
         for line in range(0, CHUNK, 8):
             prefetch(values, len(values) + axis * CHUNK + line)
         for row in range(count):
             column[row] = values[np.uint64(row * axes + axis)]
-        shift, stride, weight = grid.shifts[axis], grid.strides[axis], grid.weights[axis]
-        lower, upper = np.uint64(2 * axis + 1), np.uint64(2 * axis + 2)
+        shift, stride = grid.shifts[axis], grid.strides[axis]
+        lower, upper, weight = np.uint64(2 * axis + 1), np.uint64(2 * axis + 2), grid.weights[axis]
         for row in range(count):
             share, depth = _locate(column[row], scale, shift, stride)
             keys[row] += share
             listed = borders[row] << _BORDER_BITS | (lower if depth < 0.5 else upper)
             borders[row] = listed if (depth <= margin) | (depth >= 1 - margin) else borders[row]
-            if len(sums):
-                sums[row] += np.floor(depth * grid.divisions) * weight
+        for row in range(len(sums)):
+            sums[row] += _fine_share(column[row], scale, shift, grid.divisions, weight)
     for row in range(count):
         listed = borders[row]
         first[row] = grid.steps[listed & _BORDER_MASK]
@@ -287,9 +295,10 @@ def screened_hashes(grid: Grid, positions: Floats, margin: float) -> RowHashes:
 @hot_kernel
 def _screen_all(grid: Grid, positions: Floats, margin: float, found: Screened, hashes: RowHashes) -> None:
     for start in range(0, len(positions), CHUNK):
-        for offset in range(screen(grid, positions, start, margin, found, hashes.fine)):
+        for offset in range(screen(grid, positions, start, margin, found, np.bool_(True))):
             hashes.cells[start + offset] = mix(found.keys[offset])
             hashes.nearest[start + offset] = found.nearest[offset]
+            hashes.fine[start + offset] = found.fine[offset]
 
 
 def thread_screened() -> Screened:

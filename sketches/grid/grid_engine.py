@@ -52,7 +52,7 @@ class GridEngine(Engine, ABC):
             self._seed_fine_sample(self._table)
 
     def to_fields(self) -> dict[str, Any]:
-        return super().to_fields() | {"fine": self._fine.to_fields() if self._fine.size else None}
+        return super().to_fields() | {"fine": self._fine.to_fields() if self._fine else None}
 
     def adopt(self, groups: Groups, occupied: Integers) -> None:
         """Starts from groups that were found with no sampling, and the cells that held their rows."""
@@ -77,14 +77,16 @@ class GridEngine(Engine, ABC):
 
     def _hidden(self, sampled: Integers, threshold: int, start: int, tolerance: float = _TOLERANCE) -> int:
         """`most_hidden` for the window after `start`."""
-        if threshold == HASH_RANGE or not self._fine.size:
+        if threshold == HASH_RANGE or not self._fine:
             return 0
-        points, rate = self._fine.after(start)
+        hashes, points, rate = self._fine.after(start)
         cells = cell_hashes(self.geometry.grid, self.geometry.positions(self.space.features(points)))
         _, places, counts = np.unique(cells, return_inverse=True, return_counts=True)
         if not (is_shared := counts[places] > 1).any():
             return 0
-        seen = np.concatenate([cells[~is_shared], self._cells_of_groups(points[is_shared])])
+        # Rows of one cell may be copies of one thing. In the order of their hashes, chains group repeatably.
+        shared = points[is_shared][hashes[is_shared].argsort()]
+        seen = np.concatenate([cells[~is_shared], self._cells_of_groups(shared)])
         return most_hidden(sampled, threshold, seen, rate, tolerance)
 
     def _cells_of_groups(self, points: Floats) -> Integers:
@@ -97,10 +99,10 @@ class GridEngine(Engine, ABC):
 
     def _seed_fine_sample(self, table: GroupTable) -> None:
         """Lets the groups' shown members stand in for rows that no fine sample was kept of."""
-        self._fine.add(table.groups.points[: len(table.entries)].copy(), table.entries["order"].copy())
+        self._fine.add(table.groups.points[: len(table.entries)], table.entries["order"])
 
     def _merge_fine_sample(self, other: Self) -> None:
-        if other._fine.size:
+        if other._fine:
             self._fine.merge(other._fine)
         else:
             self._seed_fine_sample(other._table)

@@ -173,12 +173,13 @@ class GroupTable:
         """
         length = min(len(rows), max(CHUNK, _SLICE_VALUES // self._space.width))
         arrivals = np.empty(length, ARRIVAL) if records or rules.log_all else _NO_ARRIVALS
+        fine_rows = np.empty((2, length if sample else 0), np.int64)
         for start in rows[::length]:
             stop = min(start + length, rows.stop)
             values = points[start:stop].astype(np.float64, copy=False)
-            own_times = None if times is None else times[start:stop]
-            batch = self._batch(values, self._space.features(values), own_times)
-            fine = unfilled = np.empty(len(values), np.int64) if sample and sample.size else _NO_INTEGERS
+            batch = self._batch(
+                values, self._space.features(values), None if times is None else times[start:stop]
+            )
             while True:
                 while self._store is None:
                     yield None
@@ -190,17 +191,18 @@ class GroupTable:
                     self._first_source + start,
                     arrivals,
                     thread_screened(),
-                    unfilled,
+                    sample.threshold(batch.times) if sample else 0,
+                    fine_rows,
                 )
+                if sample and (count := self.counters["fine_rows"]):
+                    sample.add_hashed(batch.points, batch.times, fine_rows[0, :count], fine_rows[1, :count])
                 if len(arrivals):
                     yield from self._after_arrivals(rules, arrivals[: self.counters["arrivals"]], records)
                 start += taken
                 if start == stop:
                     break
-                batch, unfilled = Batch._make(column[taken:] for column in batch), unfilled[taken:]
+                batch = Batch._make(column[taken:] for column in batch)
                 yield None
-            if sample and sample.size:
-                sample.add_hashed(fine, values, own_times)
 
     def merge(self, rules: Rules, incoming: Groups) -> Iterator[Integers | None]:
         """Takes in another table's groups. Yields, for those just taken in, which group each joined."""

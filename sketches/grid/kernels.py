@@ -175,22 +175,23 @@ def absorb_rows(
     first_row: int,
     arrivals: Array,
     found: Screened,
-    fine: Integers,
+    fine_threshold: int,
+    fine_rows: Array,
 ) -> int:
     """Takes in rows, as the paper's Algorithm 1 does, until the table needs compacting.
 
-    Returns how many rows it got through. `first_row` is the first row's `source`. `fine` is filled as
-    `screen` does.
+    Returns how many rows it got through. `first_row` is the first row's `source`. Those whose fine cells hash
+    under `fine_threshold` are logged in `fine_rows`.
     """
     points, features, positions, times = batch
     counters = store.counters[0]
     nearest, candidates = found.nearest, found.third.view(np.uint32)
     cells, known = found.first.view(np.int64), found.second.view(np.int64)
-    full_cells, counters["arrivals"] = counters["full_cells"], 0
+    full_cells, counters["arrivals"], counters["fine_rows"] = counters["full_cells"], 0, 0
     for start in range(0, len(points), CHUNK):
-        count = screen(grid, positions, start, rules.margin, found, fine)
+        length = screen(grid, positions, start, rules.margin, found, fine_threshold > 0)
         first_threshold = counters["threshold"]
-        count = _select_under(nearest, count, first_threshold, candidates)
+        count = _select_under(nearest, length, first_threshold, candidates)
         if counters["links"] > _LINKS_THAT_FIT_THE_CACHE:
             for index in range(count):
                 cell_index.prefetch_slots(store.slots, found, candidates[index])
@@ -206,6 +207,7 @@ def absorb_rows(
                 continue
             if group < 0 or (threshold < first_threshold and store.groups[group]["reach"] >= threshold):
                 if not has_room(store) or counters["full_cells"] > full_cells:
+                    _log_fine_rows(counters, found.fine[:offset], start, fine_threshold, fine_rows)
                     return int(row)
                 group = _place(store, grid, rules, batch, row, cell, group)
                 if group < 0:
@@ -217,6 +219,9 @@ def absorb_rows(
             rank = hash_point(points, row, rules.salt)
             order, member_rank = rules.direction * time, combine(rank, time)
             is_shown = outranks(entry, order, member_rank)
+            if rank == entry["rank"] and rules.capacity:
+                # The fine sample has been offered this very point.
+                found.fine[offset] = HASH_RANGE
             if rank < entry["rank"] if rules.capacity else is_shown:
                 entry["rank"], entry["cell"] = rank, cell
             if is_shown:
@@ -228,7 +233,17 @@ def absorb_rows(
                 arrival["row"], arrival["group"] = first_row + row, group
                 arrival["order"], arrival["member_rank"] = order, member_rank
                 counters["arrivals"] += 1
+        _log_fine_rows(counters, found.fine[:length], start, fine_threshold, fine_rows)
     return len(points)
+
+
+@inlined
+def _log_fine_rows(counters: Any, hashes: Integers, start: int, threshold: int, fine_rows: Array) -> None:
+    count = np.uint64(counters["fine_rows"])
+    for offset in range(len(hashes) if threshold else 0):
+        fine_rows[0, count], fine_rows[1, count] = start + offset, hashes[offset]
+        count += np.uint64(hashes[offset] < threshold)
+    counters["fine_rows"] = count
 
 
 @inlined

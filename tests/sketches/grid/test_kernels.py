@@ -46,7 +46,7 @@ def test_the_pruned_search_and_the_screen_miss_no_adjacent_cell(dim):
     points = (rng.integers(-99, 99, depths.shape) + depths - layout.shifts) / layout.scale
     keys, gaps = np.empty(geometry.MAX_ADJACENT, np.uint64), np.empty(geometry.MAX_ADJACENT)
     screened = geometry.Screened.allocate()
-    geometry.screen(layout, points, 0, layout.margin, screened, np.empty(0, np.int64))
+    geometry.screen(layout, points, 0, layout.margin, screened, False)
 
     for row, point in enumerate(points):
         expected = plain_adjacent_keys(layout, point)
