@@ -25,15 +25,21 @@ _ROUNDING_ALLOWANCE = 1 + 2.0**-6
 # The chance that projection stretches a pair within alpha so far that the two do not meet.
 _PROJECTION_RISK = 1e-6
 _BORDER_BITS, _BORDER_MASK = np.uint64(16), np.uint64(0xFFFF)
+# Floats within 2^51 of this are one apart, so their bits count like integers. Unlike a cast to int64,
+# adding it is a vector instruction on every processor.
+_WHOLE_NUMBERS = np.float64(1.5 * 2**52)
+_WHOLE_NUMBERS_BITS = _WHOLE_NUMBERS.view(np.uint64)
+_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _per_thread = threading.local()
 
 
 class Grid(NamedTuple):
     """A point x lies in the cell floor(x * scale + shifts). `margin` is alpha, in cell sides.
 
-    `steps` is zero, then what crossing each axis's lower and upper border adds to a cell's key. Each axis
-    of a cell is cut into `divisions`, and a fine cell is told from the others in its cell by the sum of its
-    coordinates times `weights`.
+    `steps` is zero, then what crossing each axis's lower and upper border adds to a cell's key.
+
+    A cell is cut into fine cells, with `divisions` along each axis. Within its cell, a fine cell is named by
+    the sum of its coordinates times random `weights`, as floats are quicker to multiply than integers.
     """
 
     scale: float
@@ -108,14 +114,8 @@ def _locate(position: float, scale: float, shift: float, stride: Any) -> tuple[A
     """Returns one axis's share of the cell's key, and how far into the cell the position is."""
     scaled = position * scale + shift
     floor = np.floor(scaled)
-    return np.uint64(np.int64(floor)) * stride, scaled - floor
-
-
-@inlined
-def _fine_share(position: float, scale: float, shift: float, divisions: float, weight: float) -> float:
-    """One axis's share of the sum that names a fine cell. Floats are quicker to multiply than integers."""
-    scaled = position * scale + shift
-    return float(np.floor((scaled - np.floor(scaled)) * divisions) * weight)
+    whole = np.float64(floor + _WHOLE_NUMBERS).view(np.uint64) - _WHOLE_NUMBERS_BITS
+    return whole * stride, scaled - floor
 
 
 @inlined
@@ -200,22 +200,20 @@ def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Scre
     """
     count, axes = min(CHUNK, len(positions) - start), positions.shape[1]
     values = positions[start : start + count].reshape(count * axes)
-    fine = found.fine[: count * with_fine]
-    sums = fine.view(np.float64)
-    # From 0, a cell's first fine cell would have the cell's own hash.
-    for row in range(len(sums)):
-        sums[row] = 1
     if axes == 2:
-        _screen_plane(grid, values, margin, found, sums)
+        _screen_plane(grid, values, margin, found)
+        _sum_plane_shares(grid, values[: len(values) * with_fine], found.fine.view(np.float64))
     else:
-        _screen_space(grid, values, margin, found, sums)
-    for row in range(len(fine)):
-        fine[row] = mix(found.keys[row] + np.uint64(fine[row]))
+        _screen_space(grid, values, margin, found)
+    for row in range(count * with_fine):
+        # The sum's bits are well mixed already, so one round of multiplying is enough.
+        bits = found.keys[row] + np.uint64(found.fine[row])
+        found.fine[row] = (bits ^ bits >> np.uint64(32)) * _ODD_MULTIPLIER >> np.uint64(2)
     return count
 
 
 @inlined
-def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened, sums: Floats) -> None:
+def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened) -> None:
     keys, nearest, first, second, _, _ = found
     scale, x_shift, y_shift = grid.scale, grid.shifts[0], grid.shifts[1]
     x_stride, y_stride = grid.strides[0], grid.strides[1]
@@ -228,10 +226,17 @@ def _screen_plane(grid: Grid, values: Floats, margin: float, found: Screened, su
         x_step, y_step = _step(x_depth, margin, x_stride), _step(y_depth, margin, y_stride)
         keys[row], first[row], second[row] = key, x_step, y_step
         nearest[row] = _least_of_square(key, x_step, y_step)
-    divisions, x_weight, y_weight = grid.divisions, grid.weights[0], grid.weights[1]
-    for row in range(len(sums)):
-        sums[row] += _fine_share(values[2 * row], scale, x_shift, divisions, x_weight)
-        sums[row] += _fine_share(values[2 * row + 1], scale, y_shift, divisions, y_weight)
+
+
+@inlined
+def _sum_plane_shares(grid: Grid, values: Floats, sums: Floats) -> None:
+    """Apart from `_screen_plane`, as a plane needs fine cells only at small capacities."""
+    scale, divisions, x_shift, y_shift = grid.scale, grid.divisions, grid.shifts[0], grid.shifts[1]
+    x_weight, y_weight = grid.weights[0], grid.weights[1]
+    for row in range(len(values) // 2):
+        x_depth = _locate(values[2 * row], scale, x_shift, np.uint64(0))[1]
+        y_depth = _locate(values[2 * row + 1], scale, y_shift, np.uint64(0))[1]
+        sums[row] = 1 + np.floor(x_depth * divisions) * x_weight + np.floor(y_depth * divisions) * y_weight
 
 
 @inlined
@@ -240,14 +245,14 @@ def _step(depth: float, margin: float, stride: Any) -> Any:
 
 
 @inlined
-def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened, sums: Floats) -> None:
-    keys, nearest, first, second, third, _ = found
-    axes, scale = len(grid.shifts), grid.scale
+def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened) -> None:
+    keys, nearest, first, second, third, fine = found
+    axes, scale, divisions = len(grid.shifts), grid.scale, grid.divisions
     count = len(values) // axes
     # Until the end, `nearest` lists a row's last four near borders as 16-bit positions in `grid.steps`.
-    borders, column = nearest.view(np.uint64), first.view(np.float64)
+    borders, column, sums = nearest.view(np.uint64), first.view(np.float64), fine.view(np.float64)
     for row in range(count):
-        keys[row], borders[row] = grid.base_key, 0
+        keys[row], borders[row], sums[row] = grid.base_key, 0, 1
     for axis in range(axes):
         for line in range(0, CHUNK, 8):
             prefetch(values, len(values) + axis * CHUNK + line)
@@ -260,8 +265,7 @@ def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened, su
             keys[row] += share
             listed = borders[row] << _BORDER_BITS | (lower if depth < 0.5 else upper)
             borders[row] = listed if (depth <= margin) | (depth >= 1 - margin) else borders[row]
-        for row in range(len(sums)):
-            sums[row] += _fine_share(column[row], scale, shift, grid.divisions, weight)
+            sums[row] += np.floor(depth * divisions) * weight
     for row in range(count):
         listed = borders[row]
         first[row] = grid.steps[listed & _BORDER_MASK]

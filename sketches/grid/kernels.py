@@ -239,11 +239,14 @@ def absorb_rows(
 
 @inlined
 def _log_fine_rows(counters: Any, hashes: Integers, start: int, threshold: int, fine_rows: Array) -> None:
-    count = np.uint64(counters["fine_rows"])
     for offset in range(len(hashes) if threshold else 0):
-        fine_rows[0, count], fine_rows[1, count] = start + offset, hashes[offset]
-        count += np.uint64(hashes[offset] < threshold)
-    counters["fine_rows"] = count
+        if hashes[offset] < threshold:
+            count = counters["fine_rows"]
+            fine_rows[0, count], fine_rows[1, count], counters["fine_rows"] = (
+                start + offset,
+                hashes[offset],
+                count + 1,
+            )
 
 
 @inlined
