@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -26,9 +27,11 @@ def nanoseconds_a_point(*calls: Callable[[], Any]) -> list[float]:
     return [seconds / ROWS * 1e9 for seconds in best_in_turns(timers, 15)]
 
 
-def counting(points: Points, batch: int = ROWS, **window: int) -> Callable[[], None]:
+def counting(points: Points, batch: int = ROWS, **options: int) -> Callable[[], None]:
     def count() -> None:
-        sketch = (SlidingSketch if window else DistinctSketch)(ALPHA, method="grid", **window)
+        sketch = (SlidingSketch if "last_rows" in options else DistinctSketch)(
+            ALPHA, method="grid", **options
+        )
         for start in range(0, len(points), batch):
             sketch.update(points[start : start + batch])
         sketch.estimate()
@@ -155,5 +158,38 @@ def growth() -> None:
     print_table(["input", "rows", "ns a point", "peak MB", "time at 10x", "memory at 10x"], map(row, INPUTS))
 
 
+def crowded() -> None:
+    points = np.random.default_rng(0).normal(size=(200_000, 6)) * 5 * ALPHA
+    lattice = 1.05 * ALPHA * np.stack(np.unravel_index(np.arange(200_000), (8,) * 6), axis=1)
+
+    def row(name: str, rows: Points, batch: int = ROWS, **options: int) -> list[str]:
+        calls = (counting(rows[:length], batch, **options) for length in (20_000, 200_000))
+        few, many = best_in_turns([functools.partial(processor_seconds, call) for call in calls], 3)
+        return [name, f"{few:.3f}", f"{many:.3f}", f"{many / few:.0f}"]
+
+    rows = [
+        row("normal", points),
+        row("normal, capacity 65,536", points, capacity=65_536),
+        row("normal, last 1M rows", points, 10_000, last_rows=1_000_000),
+        row("sorted lattice", lattice),
+        row("sorted lattice, capacity 65,536", lattice, capacity=65_536),
+    ]
+    print_table(["crowded cells, d = 6", "seconds for 20,000 rows", "for 200,000", "ratio"], rows)
+
+
+def fine_sample() -> None:
+    def without(count: Callable[[], None]) -> None:
+        with mock.patch("neardistinct.sketches.grid.fine_sample.fine_sample_size", return_value=0):
+            count()
+
+    def row(dim: int) -> list[str]:
+        points = planted(ROWS, GROUPS, dim)[0]
+        counts = counting(points), counting(points, BATCH, last_rows=1_000_000)
+        pairs = (nanoseconds_a_point(count, functools.partial(without, count)) for count in counts)
+        return [str(dim), *(f"{kept / omitted:.2f}" for kept, omitted in pairs)]
+
+    print_table(["d", "time with the fine sample / without", "last 1M rows"], map(row, (3, 5, 8)))
+
+
 if __name__ == "__main__":
-    run_parts(speed, sliding, sliding_size, growth)
+    run_parts(speed, sliding, sliding_size, growth, crowded, fine_sample)

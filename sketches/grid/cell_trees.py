@@ -90,11 +90,11 @@ def oldest_within(
     nodes, _, stack, gaps = trees
     oldest, place, distance, height = len(anchors), root, 0.0, 0
     while True:
-        node, near = nodes[place], np.uint32(0)
+        node, near = nodes[place], 0
         group, axis = node["group"], node["axis"]
         if group < oldest:
             if squared_distance(anchors, group, features, row) <= squared_radius and group > after:
-                oldest = np.int64(group)
+                oldest = group
             offset = features[row, axis] - node["split"]
             near, far = (node["lower"], node["upper"]) if offset < 0 else (node["upper"], node["lower"])
             branch, beyond = stack[height], distance - gaps[axis] + offset * offset

@@ -71,4 +71,4 @@ def _unexplained(shown: Integers, expected: Floats) -> Integers:
     log_chances = np.where(found > expected, found - expected - found * np.log(found / expected), 0)
     if log_chances.min() > math.log(_SIGNIFICANCE):
         return shown[:0]
-    return shown[shown >= counts[found > expected][0]]
+    return shown.compress(shown >= counts[found > expected][0])

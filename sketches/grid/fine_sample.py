@@ -28,11 +28,11 @@ def fine_sample_size(geometry: Geometry, capacity: int) -> int:
 
     The count's standard error is about 1/√capacity of it. A crowd of that size then has 64 of the sample's
     rows, or fewer by as many times as other things' copies spread over several fine cells. Small
-    capacities get more, as they also miss crowds that are spread over many cells.
+    capacities get more, as they also miss crowds that are spread over many cells, unless the rows are wide.
     """
     if geometry.most_in_cell <= math.sqrt(capacity):
         return 0
-    return max(64 * math.isqrt(capacity), min(16 * capacity, 1024))
+    return max(64 * math.isqrt(capacity), min(16 * capacity, 1024, 8192 // len(geometry.grid.shifts)))
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class FineSample:
     """Serves every window that ends with the latest row. With no window, all times are 0.
 
     Attributes:
+        size: How many fine cells a window's sample has.
         expiry: Rows at or before this time are no longer needed.
     """
 
@@ -83,10 +84,9 @@ class FineSample:
             self._append(_Rows(hashes, times * self._has_window, points.copy()))
 
     def merge(self, other: Self) -> None:
-        if self:
-            self._horizons = self._horizons.joined(other._horizons)
-            for part in list(other._parts):
-                self._append(part)
+        self._horizons = self._horizons.joined(other._horizons)
+        for part in list(other._parts):
+            self._append(part)
 
     def forget_shorter_windows(self, end: int) -> None:
         self._joined()

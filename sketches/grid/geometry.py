@@ -191,12 +191,16 @@ class Screened(NamedTuple):
 
 
 @hot_kernel
-def screen(grid: Grid, positions: Floats, start: int, margin: float, found: Screened, with_fine: bool) -> int:
+def screen(
+    grid: Grid, positions: Floats, start: int, margin: float, found: Screened, with_fine: bool | np.bool_
+) -> int:
     """Screens the chunk of rows from `start`, and returns its length.
 
     The bound is the smallest hash among the cells of the box of half-width `margin` around the point,
     or 0 if the point is near more than three borders. The loops run across points and do not branch,
     so that they compile to vector instructions.
+
+    A constant `with_fine` should be an `np.bool_`, or Numba compiles another copy of this for it.
     """
     count, axes = min(CHUNK, len(positions) - start), positions.shape[1]
     values = positions[start : start + count].reshape(count * axes)

@@ -47,9 +47,7 @@ class GridEngine(Engine, ABC):
     def lower_capacity(self, capacity: int) -> None:
         super().lower_capacity(capacity)
         self.rules = _prepare(type(self.space), self.settings)[1]
-        had_sample, self._fine.size = self._fine.size, fine_sample_size(self.geometry, self.settings.capacity)
-        if not had_sample:
-            self._seed_fine_sample(self._table)
+        self._resize_fine_sample(fine_sample_size(self.geometry, self.settings.capacity))
 
     def to_fields(self) -> dict[str, Any]:
         return super().to_fields() | {"fine": self._fine.to_fields() if self._fine else None}
@@ -101,8 +99,15 @@ class GridEngine(Engine, ABC):
         """Lets the groups' shown members stand in for rows that no fine sample was kept of."""
         self._fine.add(table.groups.points[: len(table.entries)], table.entries["order"])
 
+    def _resize_fine_sample(self, size: int) -> None:
+        had_sample, self._fine.size = bool(self._fine), size
+        if not had_sample:
+            self._seed_fine_sample(self._table)
+
     def _merge_fine_sample(self, other: Self) -> None:
+        """In few dimensions, only the sketch with the lower capacity may have one."""
         if other._fine:
+            self._resize_fine_sample(self._fine.size or other._fine.size)
             self._fine.merge(other._fine)
         else:
             self._seed_fine_sample(other._table)

@@ -168,7 +168,7 @@ class GroupTable:
     ) -> Iterator[Array | None]:
         """Takes in some of a batch's rows. Yields the `ARRIVAL`s that the rules ask to have logged.
 
-        The sample is given the rows too, as their fine cells cost little to find along with their cells.
+        The sample is given the rows that it may need, as fine cells cost little to find along with cells.
         `end_batch` must follow, once the whole batch is in.
         """
         length = min(len(rows), max(CHUNK, _SLICE_VALUES // self._space.width))

@@ -120,6 +120,7 @@ class InfiniteGrid(GridEngine):
 
     def _merge(self, other: Self) -> None:
         self._agree_on_times(other._has_times)
+        self._merge_fine_sample(other)
         counters = self._table.counters
         counters["threshold"] = min(self._threshold, other._threshold)
         counters["dropped"] += other._table.counters["dropped"]
@@ -129,7 +130,6 @@ class InfiniteGrid(GridEngine):
             incoming.entries["order"] += self.rules.direction * self.rows
         list(self._run(self._table.merge(self.rules, incoming), expected=len(incoming)))
         self._take_occupied(occupied)
-        self._merge_fine_sample(other)
 
     def _agree_on_times(self, has_times: bool | None) -> None:
         if self.rules.direction and self._has_times not in (None, has_times):

@@ -66,7 +66,13 @@ def _is_live(entry: Any, rules: Rules, cutoff: int) -> bool:
 
 @inlined
 def _walk_ring(
-    store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int, skips_tree: bool
+    store: Store,
+    rules: Rules,
+    slot: int,
+    features: Floats,
+    row: int,
+    cutoff: int,
+    skips_tree: bool | np.bool_,
 ) -> int:
     """Like `_find_group`, by measuring each of the cell's groups, or each that is not in its tree."""
     link = last = store.slots[slot]["last"]
@@ -89,9 +95,10 @@ def _walk_ring(
 def _find_group(store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int) -> int:
     """Returns the oldest live group of a cell whose anchor is within alpha, as a greedy pass would."""
     if store.slots[slot]["count"] > LONGEST_WALK:
-        trees, anchors, last, group = store.trees, store.anchors, store.slots[slot]["last"], np.int64(NONE)
+        trees, anchors, last = store.trees, store.anchors, store.slots[slot]["last"]
         cell_trees.grow(trees, store.links, anchors, slot, last, store.slots[slot]["count"])
         root = store.links[last]["next"]
+        group: Any = np.int64(NONE)
         while group < len(anchors):
             if group != NONE and _is_live(store.groups[group], rules, cutoff):
                 return int(group)

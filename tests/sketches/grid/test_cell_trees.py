@@ -16,7 +16,7 @@ LAYOUTS = {
 
 
 def greedy_sizes(points, batch=None, window=None):
-    """Each row joins the oldest group within alpha. One that has left the window is gone by the next batch."""
+    """Each row joins the oldest group within alpha that is still in the window when its batch ends."""
     anchors, sizes, latest = points[:0], np.zeros(len(points), int), np.zeros(len(points), int)
     for row, point in enumerate(points):
         expiry = -1 if window is None else (row // batch + 1) * batch - 1 - window

@@ -34,7 +34,7 @@ def sketch_of(points, capacity, seed, **window):
         Layout(3, 256, 5000, 4, 343, copies=10),
         Layout(4, 256, 10_000, 20, 200),
         Layout(5, 64, 80, 1, 32),
-        Layout(6, 4096, 20_000, 1, 4096, copies=3),
+        Layout(6, 4096, 20_000, 1, 729, copies=2),
         Layout(6, 256, 5000, 1, 729, copies=10, clump_copies=6),
         Layout(7, 64, 5000, 30, 128, copies=10),
         Layout(8, 256, 2000, 1, 256, copies=40),
@@ -59,6 +59,15 @@ def test_it_covers_after_saving_and_merging():
         return whole.estimate()
 
     assert_covered("five parts", list(map(merged, SEEDS)), ONE_CLUMP.things)
+
+
+def test_a_sketch_with_no_fine_sample_takes_that_of_a_smaller_one():
+    layout = Layout(2, 64, 5000, 1, 1225)
+    points = layout.points()
+    for seed in range(20):
+        large, small = sketch_of(points[-100:], 4096, seed), sketch_of(points[:-100], 64, seed)
+        large.merge(small)
+        assert large.estimate() == sketch_of(points, 64, seed).estimate()
 
 
 @pytest.mark.parametrize("window", ["last_rows", "last_seconds"])
