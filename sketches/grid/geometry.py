@@ -169,7 +169,8 @@ class Screened(NamedTuple):
     Attributes:
         keys: The key of the row's own cell.
         nearest: A lower bound on the hashes of its adjacent cells.
-        first, second, third: What to add to the key to cross a near border, or else zero.
+        first, second: What to add to the key to cross a near border, or else zero.
+        third: Scratch for any further borders.
         fine: The hash of the row's fine cell, if it was asked for.
     """
 
@@ -197,7 +198,7 @@ def screen(
     """Screens the chunk of rows from `start`, and returns its length.
 
     The bound is the smallest hash among the cells of the box of half-width `margin` around the point,
-    or 0 if the point is near more than three borders. The loops run across points and do not branch,
+    or 0 if the point is near more than three borders. The loops run across points and seldom branch,
     so that they compile to vector instructions.
 
     A constant `with_fine` should be an `np.bool_`, or Numba compiles another copy of this for it.
@@ -274,11 +275,16 @@ def _screen_space(grid: Grid, values: Floats, margin: float, found: Screened) ->
         listed = borders[row]
         first[row] = grid.steps[listed & _BORDER_MASK]
         second[row] = grid.steps[listed >> _BORDER_BITS & _BORDER_MASK]
-        third[row] = grid.steps[listed >> _BORDER_BITS >> _BORDER_BITS & _BORDER_MASK]
+        third[row] = listed >> _BORDER_BITS >> _BORDER_BITS
     for row in range(count):
-        near = _least_of_square(keys[row], first[row], second[row])
-        beyond = _least_of_square(keys[row] + third[row], first[row], second[row])
-        nearest[row] = 0 if nearest[row] >> 48 else min(near, beyond)
+        nearest[row] = _least_of_square(keys[row], first[row], second[row])
+    # Few points are near a third border, so here a branch is cheaper than hashing four more cells for all.
+    for row in range(count):
+        if third[row]:
+            beyond = _least_of_square(
+                keys[row] + grid.steps[third[row] & _BORDER_MASK], first[row], second[row]
+            )
+            nearest[row] = 0 if third[row] >> _BORDER_BITS else min(nearest[row], beyond)
 
 
 @inlined
