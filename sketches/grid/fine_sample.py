@@ -19,20 +19,28 @@ from neardistinct.sketches.metrics.euclidean import EuclideanSpace
 from neardistinct.sketches.primitives.arrays import Array, Columns, Floats, Integers
 from neardistinct.sketches.primitives.compiled import inlined, kernel
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
+from neardistinct.sketches.settings import Settings
 
+# With more axes than this, the table of small keys takes no running counts.
+MOST_RUNNING_AXES = 3
+_LEAST_CAPACITY = 32
 _MOST_PARTS = 256
 
 
-def fine_sample_size(geometry: Geometry, capacity: int) -> int:
+def fine_sample_size(geometry: Geometry, settings: Settings) -> int:
     """How many fine cells to sample, which is none where no cell can hold enough to spoil the interval.
 
     The count's standard error is about 1/√capacity of it. A crowd of that size then has 64 of the sample's
     rows, or fewer by as many times as other things' copies spread over several fine cells. Small
     capacities get more, as they also miss crowds that are spread over many cells, unless the rows are wide.
     """
-    if geometry.most_in_cell <= math.sqrt(capacity):
+    capacity, axes = settings.capacity, len(geometry.grid.shifts)
+    # At a tiny capacity a few things are a crowd. A key that began in the table of small keys has only its
+    # groups to go by, so its upper end would often differ from that of a sketch that saw its rows.
+    may_be_adopted = settings.span is not None or axes <= MOST_RUNNING_AXES
+    if geometry.most_in_cell <= math.sqrt(capacity) or (may_be_adopted and capacity < _LEAST_CAPACITY):
         return 0
-    return max(64 * math.isqrt(capacity), min(16 * capacity, 1024, 8192 // len(geometry.grid.shifts)))
+    return max(64 * math.isqrt(capacity), min(16 * capacity, 1024, 8192 // axes))
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class FineSample:
 
     def __init__(self, space: EuclideanSpace, geometry: Geometry) -> None:
         self._space, self._geometry = space, geometry
-        self.size = fine_sample_size(geometry, space.settings.capacity)
+        self.size = fine_sample_size(geometry, space.settings)
         self.expiry = NEVER
         self._horizons = Horizons.none()
         self._has_window = space.settings.span is not None

@@ -47,7 +47,7 @@ class GridEngine(Engine, ABC):
     def lower_capacity(self, capacity: int) -> None:
         super().lower_capacity(capacity)
         self.rules = _prepare(type(self.space), self.settings)[1]
-        self._resize_fine_sample(fine_sample_size(self.geometry, self.settings.capacity))
+        self._resize_fine_sample(fine_sample_size(self.geometry, self.settings))
 
     def to_fields(self) -> dict[str, Any]:
         return super().to_fields() | {"fine": self._fine.to_fields() if self._fine else None}
@@ -105,7 +105,7 @@ class GridEngine(Engine, ABC):
             self._seed_fine_sample(self._table)
 
     def _merge_fine_sample(self, other: Self) -> None:
-        """In few dimensions, only the sketch with the lower capacity may have one."""
+        """Where the capacities differ, only one of the two sketches may have a fine sample."""
         if other._fine:
             self._resize_fine_sample(self._fine.size or other._fine.size)
             self._fine.merge(other._fine)

@@ -14,6 +14,7 @@ from neardistinct.sketches.answers import Sample, draws
 from neardistinct.sketches.format import hashing
 from neardistinct.sketches.format.envelope import Fields
 from neardistinct.sketches.grid.cell_index import GROUP
+from neardistinct.sketches.grid.fine_sample import MOST_RUNNING_AXES
 from neardistinct.sketches.grid.geometry import MAX_ADJACENT, cell_hashes
 from neardistinct.sketches.grid.grid_engine import GridEngine
 from neardistinct.sketches.grid.group_table import Groups
@@ -25,7 +26,6 @@ from neardistinct.sketches.records.kinds import Records
 
 # Past about this many groups, walking a key's list costs more than a sketch's index.
 _MOST_GROUPS = 1024
-_MOST_RUNNING_AXES = 3
 _HIGHEST = hashing.HASH_RANGE - 1
 _NO_INTEGERS = np.empty(0, np.int64)
 
@@ -69,7 +69,7 @@ class SmallSketches:
         most_links = 2 ** len(self._grid.shifts)
         is_plain = most_links <= MAX_ADJACENT and not (engine.settings.projection or self._rules.log_all)
         # Groups only roughly stand in for a fine sample, and with many axes the interval often depends on it.
-        fits = is_plain and not (self._keeps_cells and len(self._grid.shifts) > _MOST_RUNNING_AXES)
+        fits = is_plain and not (self._keeps_cells and len(self._grid.shifts) > MOST_RUNNING_AXES)
         capacity = engine.settings.capacity
         self.most = fits * min(_MOST_GROUPS, capacity, engine.link_budget(capacity) // most_links)
 

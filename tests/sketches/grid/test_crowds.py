@@ -113,13 +113,13 @@ def test_an_interval_is_not_widened_without_a_crowd(points):
     assert not any(sketch_of(points, 64, seed).estimate().warnings for seed in range(100))
 
 
-@given(seed=st.integers(0, 1000), rows=st.integers(1, 3000), span=st.sampled_from([None, 5, 1000]))
+@given(seed=st.integers(0, 1000), rows=st.integers(1, 8000), span=st.sampled_from([None, 5, 1000]))
 def test_the_fine_sample_is_its_definition_in_any_order_and_parts(seed, rows, span):
     rng = np.random.default_rng(seed)
-    points = rng.permutation(np.tile(support.points_of(rng.integers(400, size=rows), 3), (2, 1)))
+    points = rng.permutation(np.tile(support.points_of(rng.integers(2000, size=rows), 3), (2, 1)))
     times = rng.integers(2 * (span or 1), size=len(points))
     settings = Settings(
-        1.0, method="grid", capacity=2, seed=seed, dim=3, span=span, timed=bool(span)
+        1.0, method="grid", capacity=32, seed=seed, dim=3, span=span, timed=bool(span)
     ).checked()
     whole = methods.new_engine(settings)
     for part in np.array_split(rng.permutation(len(points)), 3):
@@ -159,7 +159,7 @@ def test_a_lattice_is_sampled_as_if_at_random(dim):
     [("points", np.full((1, 6), np.nan)), ("times", np.zeros(1, np.int64)), ("horizons", np.arange(2))],
 )
 def test_a_damaged_fine_sample_is_refused(name, value):
-    engine = sketch_of(ONE_CLUMP.points(), 16, 0, last_rows=1000)._engine
+    engine = sketch_of(ONE_CLUMP.points(), 32, 0, last_rows=1000)._engine
     fields = envelope.unpack_untrusted(engine.to_bytes()[6:-4])
     fields["fine"][name] = value
 
