@@ -53,8 +53,14 @@ class Engine:
         if counts:
             self._row_counts = self._row_counts.plus(counts, self.window_start(self._now), self.settings)
 
-    def add(self, points: Array, records: Records | None, times: Integers | None) -> None:
-        """Takes in valid points. If it raises, nothing has changed."""
+    def add(
+        self, points: Array, records: Records | None, times: Integers | None, places: Integers | None = None
+    ) -> None:
+        """Takes in valid points. If it raises, nothing has changed.
+
+        With no sliding window, `places` decide which of a group's rows of equal time is its first or its
+        latest. They lie under `HASH_RANGE`, and are negative for rows that have none.
+        """
         if not len(points):
             return
         now = self._now
@@ -66,7 +72,7 @@ class Engine:
                 points, times = points[order], times[order]
                 records = records and SelectedRecords(records, order)
             now = max(now, int(times[-1]))
-        self._add(points, records, times, now)
+        self._add(points, records, times, now, places)
         self._now = now
         counts = RowCounts.of(times, self.settings) if self.settings.timed and times is not None else None
         self.skip(len(points), counts)
@@ -133,7 +139,14 @@ class Engine:
         nothing = np.empty(0, np.int64)
         return Pool(HASH_RANGE, nothing, nothing, lambda _: [])
 
-    def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
+    def _add(
+        self,
+        points: Array,
+        records: Records | None,
+        times: Integers | None,
+        now: int,
+        places: Integers | None,
+    ) -> None:
         raise NotImplementedError
 
     def _merge(self, other: Self) -> None:

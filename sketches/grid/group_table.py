@@ -1,6 +1,5 @@
 """The groups that the grid method keeps: the paper's accept set and reject set, in one table."""
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +10,9 @@ from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import HASH_RANGE
 from neardistinct.sketches.grid import cell_index, kernels
 from neardistinct.sketches.grid.cell_index import GROUP, NONE, Store
-from neardistinct.sketches.grid.geometry import CHUNK, MAX_ADJACENT, Geometry, Screened
+from neardistinct.sketches.grid.cell_trees import Trees
+from neardistinct.sketches.grid.fine_sample import FineSample
+from neardistinct.sketches.grid.geometry import CHUNK, MAX_ADJACENT, Geometry, read_only, thread_screened
 from neardistinct.sketches.grid.kernels import ARRIVAL, Batch, Rules
 from neardistinct.sketches.metrics.euclidean import EuclideanSpace
 from neardistinct.sketches.primitives.arrays import Array, Columns, Floats, Integers, Mask
@@ -30,7 +31,6 @@ _SAVED_RANGES = {
     "member_rank": (0, HASH_RANGE - 1),
     "tie": (0, HASH_RANGE),
 }
-_per_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -123,16 +123,18 @@ class GroupTable:
         """Drops the groups that are not live, and makes room for about `expected` more."""
         old, kept, occupied = self.groups, live.nonzero()[0], self.occupied
         spare = max(len(kept), expected, 16)
-        self.groups, links = Groups.allocate(self._space, len(kept) + spare), 0
-        if len(kept):
-            old.copy_into(self.groups, kept)
-            links = int(self.groups.entries["links"][: len(kept)].sum())
+        links = int(self.entries["links"] @ live)
         links += len(occupied) + max(links, spare * _LINKS_PER_GROUP) + 2 * MAX_ADJACENT
         slots = 1 << (links * 5 // 4).bit_length()
-        self._occupied = np.empty(links, np.int64)
+        self.groups, self._occupied = (
+            Groups.allocate(self._space, len(kept) + spare),
+            np.empty(links, np.int64),
+        )
+        if len(kept):
+            old.copy_into(self.groups, kept)
         self._occupied[: len(occupied)] = occupied
-        self.counters["groups"], self.counters["links"], self.counters["full_cells"] = len(kept), 0, 0
-        self._store = Store(
+        before, used = self._store, int(self.counters["links"])
+        self._store = store = Store(
             self._counters,
             self.groups.entries,
             self.groups.anchors,
@@ -141,26 +143,45 @@ class GroupTable:
             np.empty(links, cell_index.LINK),
             self._occupied,
             np.zeros(slots, np.bool_),
+            Trees.allocate(links, slots, self._space.width),
             *_search_scratch(),
         )
+        if before and len(kept) == len(live) and len(before.slots) == slots:
+            # Each cell that fills up asks for a rebuild, and mostly no group has died. So keep the trees.
+            store.links[:used], store.trees.nodes[:used] = before.links[:used], before.trees.nodes[:used]
+            trees = store.trees._replace(newest=before.trees.newest)
+            self._store = store._replace(slots=before.slots, counted=before.counted, trees=trees)
+            return
+        self.counters["groups"], self.counters["links"], self.counters["full_cells"] = len(kept), 0, 0
         if len(kept) or len(occupied):
-            positions = _read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
-            cell_index.build_index(self._store, self._geometry.grid, positions, cell_limit, _screened())
+            positions = read_only(self._geometry.positions(self.groups.anchors[: len(kept)]))
+            cell_index.build_index(store, self._geometry.grid, positions, cell_limit, thread_screened())
 
     def absorb(
-        self, rules: Rules, points: Floats, records: Records | None, times: Integers | None, rows: range
+        self,
+        rules: Rules,
+        points: Floats,
+        records: Records | None,
+        times: Integers | None,
+        rows: range,
+        sample: FineSample | None = None,
+        places: Integers | None = None,
     ) -> Iterator[Array | None]:
         """Takes in some of a batch's rows. Yields the `ARRIVAL`s that the rules ask to have logged.
 
+        The sample is given the rows that it may need, as fine cells cost little to find along with cells.
         `end_batch` must follow, once the whole batch is in.
         """
         length = min(len(rows), max(CHUNK, _SLICE_VALUES // self._space.width))
         arrivals = np.empty(length, ARRIVAL) if records or rules.log_all else _NO_ARRIVALS
+        fine_rows = np.empty((2, length if sample else 0), np.int64)
         for start in rows[::length]:
             stop = min(start + length, rows.stop)
             values = points[start:stop].astype(np.float64, copy=False)
             batch = self._batch(
-                values, self._space.features(values), None if times is None else times[start:stop]
+                values,
+                self._space.features(values),
+                *(None if one is None else one[start:stop] for one in (times, places)),
             )
             while True:
                 while self._store is None:
@@ -172,18 +193,23 @@ class GroupTable:
                     batch,
                     self._first_source + start,
                     arrivals,
-                    _screened(),
+                    thread_screened(),
+                    sample.threshold(batch.times) if sample else 0,
+                    fine_rows,
                 )
+                if sample and (count := self.counters["fine_rows"]):
+                    sample.add_hashed(batch.points, batch.times, fine_rows[0, :count], fine_rows[1, :count])
                 if len(arrivals):
                     yield from self._after_arrivals(rules, arrivals[: self.counters["arrivals"]], records)
                 start += taken
                 if start == stop:
                     break
-                batch, self._store = Batch._make(column[taken:] for column in batch), None
+                batch = Batch._make(column[taken:] for column in batch)
+                yield None
 
     def merge(self, rules: Rules, incoming: Groups) -> Iterator[Integers | None]:
         """Takes in another table's groups. Yields, for those just taken in, which group each joined."""
-        batch, done = self._batch(incoming.points, incoming.anchors, None), 0
+        batch, done = self._batch(incoming.points, incoming.anchors, None, None), 0
         while done < len(incoming):
             while self._store is None:
                 yield None
@@ -215,14 +241,14 @@ class GroupTable:
             self.groups.records[groups] = take and take(sources[groups] - self._first_source)
         self._first_source += length
 
-    def _batch(self, points: Floats, features: Floats, times: Integers | None) -> Batch:
+    def _batch(self, points: Floats, features: Floats, *numbers: Integers | None) -> Batch:
         columns = (
             points,
             features,
             self._geometry.positions(features),
-            _NO_INTEGERS if times is None else times,
+            *(_NO_INTEGERS if one is None else one for one in numbers),
         )
-        return Batch(*map(_read_only, columns))
+        return Batch(*map(read_only, columns))
 
     def _after_arrivals(self, rules: Rules, arrivals: Array, records: Records | None) -> Iterator[Array]:
         if rules.log_all:
@@ -235,20 +261,5 @@ class GroupTable:
                 kernels.break_ties(entries, shown, records.fingerprints(shown["row"] - self._first_source))
 
 
-def _screened() -> Screened:
-    """Working memory that all of a thread's tables share."""
-    if not hasattr(_per_thread, "screened"):
-        _per_thread.screened = Screened.allocate()
-    screened: Screened = _per_thread.screened
-    return screened
-
-
 def _search_scratch() -> tuple[Array, Floats]:
     return np.empty(MAX_ADJACENT, np.uint64), np.empty(MAX_ADJACENT)
-
-
-def _read_only(array: Array) -> Array:
-    """Numba compiles anew for read-only arrays, which Arrow's are. So make them all read-only."""
-    view = np.ascontiguousarray(array).view()
-    view.setflags(write=False)
-    return view

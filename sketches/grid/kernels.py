@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neardistinct.sketches.format.hashing import HASH_RANGE, combine, hash_point, mix
-from neardistinct.sketches.grid import cell_index
+from neardistinct.sketches.grid import cell_index, cell_trees
 from neardistinct.sketches.grid.cell_index import NONE, Store, has_room, slot_of
+from neardistinct.sketches.grid.cell_trees import LONGEST_WALK
 from neardistinct.sketches.grid.geometry import CHUNK, Grid, Screened, adjacent_cells, cell_key, screen
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
 from neardistinct.sketches.primitives.compiled import hot_kernel, inlined
@@ -14,15 +15,17 @@ from neardistinct.sketches.primitives.distances import squared_distance
 
 ARRIVAL = np.dtype([(name, np.int64) for name in ("row", "group", "order", "member_rank")])
 _LINKS_THAT_FIT_THE_CACHE = 8192
+_NOT_SEARCHED = -2
 
 
 class Batch(NamedTuple):
-    """Rows as they were given, as distances are measured, and on the grid. `times` may be empty."""
+    """Rows as they were given, as distances are measured, and on the grid. The rest may be empty."""
 
     points: Floats
     features: Floats
     positions: Floats
     times: Integers
+    places: Integers
 
 
 class Rules(NamedTuple):
@@ -57,18 +60,51 @@ def _copy_row(source: Floats, row: int, target: Floats, target_row: int) -> None
 
 
 @inlined
-def _find_group(store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int) -> int:
-    """Returns the oldest live group of a cell whose anchor is within alpha, as a greedy pass would."""
-    link = store.slots[slot]["last"]
-    for _ in range(store.slots[slot]["count"]):
+def _is_live(entry: Any, rules: Rules, cutoff: int) -> bool:
+    """Dead groups stay in place until the table is compacted."""
+    return bool(entry["reach"] < cutoff and entry["order"] > rules.expiry)
+
+
+@inlined
+def _walk_ring(
+    store: Store,
+    rules: Rules,
+    slot: int,
+    features: Floats,
+    row: int,
+    cutoff: int,
+    skips_tree: bool | np.bool_,
+) -> int:
+    """Like `_find_group`, by measuring each of the cell's groups, or each that is not in its tree."""
+    link = last = store.slots[slot]["last"]
+    count = store.slots[slot]["count"]
+    if skips_tree and count > LONGEST_WALK and store.trees.newest[slot]:
+        link = store.trees.newest[slot]
+        count *= link != last
+    for _ in range(count):
         link = store.links[link]["next"]
         group: int = store.links[link]["group"]
-        if squared_distance(store.anchors, group, features, row) <= rules.squared_radius:
-            entry = store.groups[group]
-            # Dead groups stay in place until the table is compacted.
-            if entry["reach"] < cutoff and entry["order"] > rules.expiry:
-                return group
+        is_near = squared_distance(store.anchors, group, features, row) <= rules.squared_radius
+        if is_near and _is_live(store.groups[group], rules, cutoff):
+            return group
+        if link == last:
+            break
     return NONE
+
+
+@inlined
+def _find_group(store: Store, rules: Rules, slot: int, features: Floats, row: int, cutoff: int) -> int:
+    """Returns the oldest live group of a cell whose anchor is within alpha, as a greedy pass would."""
+    if store.slots[slot]["count"] > LONGEST_WALK:
+        trees, anchors, last = store.trees, store.anchors, store.slots[slot]["last"]
+        cell_trees.grow(trees, store.links, anchors, slot, last, store.slots[slot]["count"])
+        root = store.links[last]["next"]
+        group: Any = np.int64(NONE)
+        while group < len(anchors):
+            if group != NONE and _is_live(store.groups[group], rules, cutoff):
+                return int(group)
+            group = cell_trees.oldest_within(trees, anchors, root, features, row, rules.squared_radius, group)
+    return _walk_ring(store, rules, slot, features, row, cutoff, np.bool_(True))
 
 
 @inlined
@@ -99,27 +135,31 @@ def _find_far_or_create(
 
 
 @inlined
+def rank_in_tie(rules: Rules, rank: int, time: int, place: int) -> int:
+    """Of a group's members with the same `order`, the one for which this is lowest is shown."""
+    if place < 0:
+        return combine(rank, time)
+    return place if rules.direction < 0 else HASH_RANGE - 1 - place
+
+
+@inlined
 def outranks(entry: Any, order: int, member_rank: int) -> bool:
     return bool(order > entry["order"] or (order == entry["order"] and member_rank < entry["member_rank"]))
 
 
 @inlined
 def _find_known(store: Store, rules: Rules, features: Floats, row: int, cell: int, threshold: int) -> int:
-    """Returns a row's group if the row changes nothing but that group, and otherwise NONE."""
+    """Returns a row's group if the row changes nothing but that group. Otherwise it is negative."""
     slot = slot_of(store.slots, cell)
     if store.slots[slot]["count"] > rules.cell_limit:
-        return NONE
-    if not rules.capacity:
-        return _find_group(store, rules, slot, features, row, HASH_RANGE)
-    return (
-        _find_group(store, rules, slot, features, row, threshold)
-        if store.counted[slot] | (cell >= threshold)
-        else NONE
-    )
+        return _NOT_SEARCHED
+    if rules.capacity and not store.counted[slot] | (cell >= threshold):
+        return _NOT_SEARCHED
+    return _find_group(store, rules, slot, features, row, threshold if rules.capacity else HASH_RANGE)
 
 
 @inlined
-def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell: int) -> int:
+def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell: int, known: int) -> int:
     """Finds or makes a row's group, and lowers the threshold if need be. Returns NONE if it is not kept."""
     counters, slot = store.counters[0], slot_of(store.slots, cell)
     if store.slots[slot]["count"] > rules.cell_limit:
@@ -128,7 +168,8 @@ def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell:
     threshold = counters["threshold"]
     cutoff = threshold if rules.capacity else HASH_RANGE
     is_new_cell = rules.capacity > 0 and cell < threshold and not store.counted[slot]
-    group = _find_group(store, rules, slot, batch.features, row, cutoff)
+    # No tree grows here, so one that had no match for `_find_known` still has none.
+    group = _walk_ring(store, rules, slot, batch.features, row, cutoff, known == NONE)
     if group == NONE:
         group = _find_far_or_create(store, grid, rules, batch.features, batch.positions, row, cutoff)
     if group != NONE and rules.capacity:
@@ -143,25 +184,34 @@ def _place(store: Store, grid: Grid, rules: Rules, batch: Batch, row: int, cell:
 
 @hot_kernel
 def absorb_rows(
-    store: Store, grid: Grid, rules: Rules, batch: Batch, first_row: int, arrivals: Array, found: Screened
+    store: Store,
+    grid: Grid,
+    rules: Rules,
+    batch: Batch,
+    first_row: int,
+    arrivals: Array,
+    found: Screened,
+    fine_threshold: int,
+    fine_rows: Array,
 ) -> int:
     """Takes in rows, as the paper's Algorithm 1 does, until the table needs compacting.
 
-    Returns how many rows it got through. `first_row` is the first row's `source`.
+    Returns how many rows it got through. `first_row` is the first row's `source`. Those whose fine cells hash
+    under `fine_threshold` are logged in `fine_rows`.
     """
-    points, features, positions, times = batch
+    points, features, positions, times, places = batch
     counters = store.counters[0]
     nearest, candidates = found.nearest, found.third.view(np.uint32)
     cells, known = found.first.view(np.int64), found.second.view(np.int64)
-    full_cells, counters["arrivals"] = counters["full_cells"], 0
+    full_cells, counters["arrivals"], counters["fine_rows"] = counters["full_cells"], 0, 0
     for start in range(0, len(points), CHUNK):
-        count = screen(grid, positions, start, rules.margin, found)
+        length = screen(grid, positions, start, rules.margin, found, fine_threshold > 0)
         first_threshold = counters["threshold"]
-        count = _select_under(nearest, count, first_threshold, candidates)
+        count = _select_under(nearest, length, first_threshold, candidates)
         if counters["links"] > _LINKS_THAT_FIT_THE_CACHE:
             for index in range(count):
                 cell_index.prefetch_slots(store.slots, found, candidates[index])
-        # Looking up in a pass that changes nothing lets the rows' waits for memory overlap.
+        # Looking up in a pass that changes no group lets the rows' waits for memory overlap.
         for index in range(count):
             offset = candidates[index]
             cells[index] = cell = mix(found.keys[offset])
@@ -173,8 +223,9 @@ def absorb_rows(
                 continue
             if group < 0 or (threshold < first_threshold and store.groups[group]["reach"] >= threshold):
                 if not has_room(store) or counters["full_cells"] > full_cells:
+                    _log_fine_rows(counters, found.fine[:offset], start, fine_threshold, fine_rows)
                     return int(row)
-                group = _place(store, grid, rules, batch, row, cell)
+                group = _place(store, grid, rules, batch, row, cell, group)
                 if group < 0:
                     continue
 
@@ -182,20 +233,38 @@ def absorb_rows(
             entry["size"] += 1
             time = times[row] if len(times) else 0
             rank = hash_point(points, row, rules.salt)
-            order, member_rank = rules.direction * time, combine(rank, time)
+            place = places[row] if len(places) else NONE
+            order, member_rank = rules.direction * time, rank_in_tie(rules, rank, time, place)
             is_shown = outranks(entry, order, member_rank)
+            if rank == entry["rank"] and rules.capacity:
+                # The fine sample has been offered this very point.
+                found.fine[offset] = HASH_RANGE
             if rank < entry["rank"] if rules.capacity else is_shown:
                 entry["rank"], entry["cell"] = rank, cell
             if is_shown:
                 entry["order"], entry["member_rank"] = order, member_rank
                 entry["tie"], entry["source"] = HASH_RANGE, first_row + row
                 _copy_row(points, row, store.shown, group)
-            if len(arrivals) and (rules.log_all or member_rank == entry["member_rank"]):
+            is_copy = place < 0 and member_rank == entry["member_rank"]
+            if len(arrivals) and (rules.log_all or is_shown or is_copy):
                 arrival = arrivals[counters["arrivals"]]
                 arrival["row"], arrival["group"] = first_row + row, group
                 arrival["order"], arrival["member_rank"] = order, member_rank
                 counters["arrivals"] += 1
+        _log_fine_rows(counters, found.fine[:length], start, fine_threshold, fine_rows)
     return len(points)
+
+
+@inlined
+def _log_fine_rows(counters: Any, hashes: Integers, start: int, threshold: int, fine_rows: Array) -> None:
+    for offset in range(len(hashes) if threshold else 0):
+        if hashes[offset] < threshold:
+            count = counters["fine_rows"]
+            fine_rows[0, count], fine_rows[1, count], counters["fine_rows"] = (
+                start + offset,
+                hashes[offset],
+                count + 1,
+            )
 
 
 @inlined
@@ -222,7 +291,7 @@ def absorb_groups(
 
     Notes in `owners` where each went, and returns where it stopped for lack of room.
     """
-    points, anchors, positions, _ = batch
+    points, anchors, positions = batch.points, batch.features, batch.positions
     counters = store.counters[0]
     cutoff = counters["threshold"] if rules.capacity else HASH_RANGE
     for row in range(start, len(incoming)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neardistinct.sketches.format.hashing import combine
-from neardistinct.sketches.grid.kernels import Rules, outranks
+from neardistinct.sketches.grid.kernels import Rules, outranks, rank_in_tie
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
 from neardistinct.sketches.primitives.compiled import hot_kernel, inlined, kernel
 from neardistinct.sketches.primitives.distances import squared_distance
@@ -22,12 +22,14 @@ class Sources(NamedTuple):
 
     Attributes:
         point_ranks, ranks: The hashes of the shown point and of the deciding one.
+        places: As for `Engine.add`.
         cells: The deciding point's. Empty unless the cells that hold a row must be remembered.
         shuffled: A hash of `ranks`, which decides the sample. Empty if there is none.
     """
 
     anchors: Floats
     times: Integers
+    places: Integers
     sizes: Integers
     point_ranks: Integers
     ranks: Integers
@@ -59,7 +61,7 @@ def _start(entries: Array, anchors: Floats, place: int, sources: Sources, source
     entry, time = entries[place], sources.times[source]
     entry["anchor"] = entry["shown"] = entry["decider"] = source
     entry["size"], entry["order"] = sources.sizes[source], rules.direction * time
-    entry["member_rank"] = combine(sources.point_ranks[source], time)
+    entry["member_rank"] = rank_in_tie(rules, sources.point_ranks[source], time, sources.places[source])
     for axis in range(anchors.shape[1]):
         anchors[place, axis] = sources.anchors[source, axis]
 
@@ -89,9 +91,10 @@ def _take_row(entries: Array, anchors: Floats, count: int, sources: Sources, row
         _start(entries, anchors, count, sources, row, rules)
         return count + 1
     entry, time, fingerprints = entries[place], sources.times[row], sources.fingerprints
-    order, member_rank = rules.direction * time, combine(sources.point_ranks[row], time)
+    order = rules.direction * time
+    member_rank = rank_in_tie(rules, sources.point_ranks[row], time, sources.places[row])
     entry["size"] += 1
-    is_copy = order == entry["order"] and member_rank == entry["member_rank"]
+    is_copy = sources.places[row] < 0 and order == entry["order"] and member_rank == entry["member_rank"]
     if outranks(entry, order, member_rank) or (
         is_copy
         and combine(member_rank, fingerprints[row]) < combine(member_rank, fingerprints[entry["shown"]])

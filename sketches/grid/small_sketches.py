@@ -14,6 +14,7 @@ from neardistinct.sketches.answers import Sample, draws
 from neardistinct.sketches.format import hashing
 from neardistinct.sketches.format.envelope import Fields
 from neardistinct.sketches.grid.cell_index import GROUP
+from neardistinct.sketches.grid.fine_sample import MOST_RUNNING_AXES
 from neardistinct.sketches.grid.geometry import MAX_ADJACENT, cell_hashes
 from neardistinct.sketches.grid.grid_engine import GridEngine
 from neardistinct.sketches.grid.group_table import Groups
@@ -67,8 +68,8 @@ class SmallSketches:
         self._keeps_cells = goes_on and not self._span
         most_links = 2 ** len(self._grid.shifts)
         is_plain = most_links <= MAX_ADJACENT and not (engine.settings.projection or self._rules.log_all)
-        # A sketch that looks for crowded cells keeps some of its rows too.
-        fits = is_plain and not (self._keeps_cells and engine.can_be_crowded)
+        # Groups only roughly stand in for a fine sample, and with many axes the interval often depends on it.
+        fits = is_plain and not (self._keeps_cells and len(self._grid.shifts) > MOST_RUNNING_AXES)
         capacity = engine.settings.capacity
         self.most = fits * min(_MOST_GROUPS, capacity, engine.link_budget(capacity) // most_links)
 
@@ -80,13 +81,13 @@ class SmallSketches:
         self,
         old: SmallGroups,
         lengths: Integers,
-        rows: tuple[Floats, Integers, Records | None],
+        rows: tuple[Floats, Integers, Records | None, Integers | None],
         visits: Visits,
         sample: int,
         replace: bool,
     ) -> Counted:
-        """Takes the points, times and records of rows, by key and then in order. Key k holds `lengths[k]`."""
-        new_points, new_times, records = rows
+        """Takes rows' points, times, records and places, by key and in order. Key k holds `lengths[k]`."""
+        new_points, new_times, records, new_places = rows
         firsts, points = (
             np.concatenate([part, new_points], dtype=float) for part in (old.firsts, old.points)
         )
@@ -101,7 +102,10 @@ class SmallSketches:
             fingerprints[len(old) :] = records.fingerprints(np.arange(len(new_times)))
         shuffled = hashing.hash_seeded(seed, hashing.Purpose.SAMPLE_ORDER, ranks) if sample else _NO_INTEGERS
         sizes = np.concatenate([old.sizes, np.ones(len(new_times), np.int64)])
-        sources = Sources(anchors, times, sizes, point_ranks, ranks, cells, fingerprints, shuffled)
+        places = np.full(len(times), -1)
+        if new_places is not None and self._rules.direction and not self._span:
+            places[len(old) :] = new_places
+        sources = Sources(anchors, times, places, sizes, point_ranks, ranks, cells, fingerprints, shuffled)
         counts, picks, bounds, left, lengths = count_small_keys(
             sources, np.append(0, lengths.cumsum()), visits, self._rules, self._span, self.most, sample
         )
@@ -138,8 +142,8 @@ class SmallSketches:
         )
         return Counted(counts, samples(), groups, lengths)
 
-    def to_engine(self, groups: SmallGroups, rows: int) -> GridEngine:
-        """A sketch of one key's groups, which have come of so many rows."""
+    def to_engine(self, groups: SmallGroups) -> GridEngine:
+        """A sketch of one key's groups. It has counted no rows."""
         engine = self._kind(self.space)
         occupied, groups = groups.cells, groups[groups.sizes > 0]
         entries, ranks = np.zeros(len(groups), GROUP), hashing.hash_points(groups.points, self._rules.salt)
@@ -154,7 +158,6 @@ class SmallSketches:
         engine.adopt(
             Groups(entries, self.space.features(groups.firsts), groups.points, groups.records), occupied
         )
-        engine.skip(rows)
         return engine
 
     def to_fields(self, groups: SmallGroups) -> dict[str, Any]:

@@ -136,7 +136,14 @@ class LastSeen(Engine):
         if len(groups) > self.rows or max(len(accepted), self._state.is_recent.sum()) > capacity:
             raise damaged("it holds more groups than it has seen rows, or has room for")
 
-    def _add(self, points: Array, records: Records | None, times: Integers | None, now: int) -> None:
+    def _add(
+        self,
+        points: Array,
+        records: Records | None,
+        times: Integers | None,
+        now: int,
+        places: Integers | None,
+    ) -> None:
         if times is None or self.settings.span is None:
             times = np.zeros(len(points), np.int64)
         elif times[0] < self.now:

@@ -45,5 +45,10 @@ def are_in_known_order(earlier: Integers, later: Integers) -> Mask:
     return is_known
 
 
+def for_sketch(places: Integers | None) -> Integers | None:
+    """The same order, as `Engine.add` takes it."""
+    return None if places is None else np.where(places == NONE, -1, places % -NONE)
+
+
 def _run_start(tier: int, digest: int) -> int:
     return NONE + (tier * _RUNS_A_TIER + 1 + digest % (_RUNS_A_TIER // 2)) * _RUN_LENGTH

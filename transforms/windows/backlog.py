@@ -270,7 +270,7 @@ class Backlog:
 
     def _add_to_sketch(self, end: int, rows: Block) -> None:
         sketch = self._sketch(end)
-        sketch.add(rows.points, rows.records, rows.times)
+        sketch.add(rows.points, rows.records, rows.times, places.for_sketch(rows.places))
         sketch.forget_shorter_windows(end)
 
     def _merge_sketch(self, end: int, sketch: Engine | bytes) -> None:

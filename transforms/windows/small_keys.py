@@ -19,6 +19,7 @@ from neardistinct.sketches.primitives.arrays import Array, Columns, Integers, Ma
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import sampled, timestamp_at
+from neardistinct.transforms.rows import places
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.keys import Keys
 from neardistinct.transforms.windows.ties import Ties
@@ -85,7 +86,7 @@ class SmallKeys:
         stops, count_stops = keys.lengths.cumsum(), keys.count_lengths.cumsum()
         for key in self.among(names).nonzero()[0]:
             engine = self.sketches.to_engine(
-                self.groups[np.arange(stops[key] - keys.lengths[key], stops[key])], 0
+                self.groups[np.arange(stops[key] - keys.lengths[key], stops[key])]
             )
             counts = self.counts[np.arange(count_stops[key] - keys.count_lengths[key], count_stops[key])]
             # Steps from before the key was last forgotten are not among its rows.
@@ -97,9 +98,9 @@ class SmallKeys:
 
     def remembered(self, timeline: Timeline, closed: int) -> Self:
         """Without the keys and the groups that no later result can show."""
-        steps, places = np.unique(self.keys.last_steps, return_inverse=True)
+        steps, inverse = np.unique(self.keys.last_steps, return_inverse=True)
         kept = self[
-            np.array([timeline.kept_until(step) > closed for step in steps.tolist()], np.bool_)[places]
+            np.array([timeline.kept_until(step) > closed for step in steps.tolist()], np.bool_)[inverse]
         ]
         if (span := timeline.settings.span) is None:
             return kept
@@ -188,7 +189,12 @@ def advance(small: SmallKeys, rows: Block, timeline: Timeline, closed: int, unti
 
     query, lengths = timeline.query, np.append(old.lengths, np.zeros(len(keys.names) - held, np.int64))
     counted = small.sketches.count(
-        small.groups, lengths, (rows.points, rows.times, rows.records), visits, query.sample, query.replace
+        small.groups,
+        lengths,
+        (rows.points, rows.times, rows.records, places.for_sketch(rows.places)),
+        visits,
+        query.sample,
+        query.replace,
     )
     fits, last = counted.lengths >= 0, visits.of_key[1:] - 1
 
@@ -225,13 +231,13 @@ def advance(small: SmallKeys, rows: Block, timeline: Timeline, closed: int, unti
 def _schedule(
     timeline: Timeline, visitors: Integers, ends: Integers, sizes: Integers, closed: int, until: int
 ) -> Visits:
-    steps, places = np.unique(ends, return_inverse=True)
+    steps, inverse = np.unique(ends, return_inverse=True)
     times = [timeline.result_times(step) for step in steps.tolist()]
     facts = [
         (one.start, one.stop - 1, timeline.kept_until(step))
         for step, one in zip(steps.tolist(), times, strict=True)
     ]
-    (first, last, kept_until), every = np.array(facts, np.int64)[places].T, times[0].step
+    (first, last, kept_until), every = np.array(facts, np.int64)[inverse].T, times[0].step
     is_first = np.diff(visitors, prepend=-1) != 0
     # A step's results end where the key's next step begins.
     last = np.minimum(last, np.where(np.append(is_first[1:], True), until, np.roll(ends, -1) - 1))

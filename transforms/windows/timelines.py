@@ -17,6 +17,7 @@ from neardistinct.sketches.interface import Engine, Fields, RowCounts, Settings,
 from neardistinct.sketches.primitives.times import MAX_TIME, MICROS, NEVER
 from neardistinct.transforms.elements import Result
 from neardistinct.transforms.query import Query
+from neardistinct.transforms.rows import places
 from neardistinct.transforms.rows.blocks import Block
 from neardistinct.transforms.rows.own_times import MISPLACED_WARNING
 from neardistinct.transforms.windows.backlog import RAW_ROWS, Backlog, Steps
@@ -131,7 +132,7 @@ class Timeline(ABC):
             if sketch is not None:
                 progress.engine.merge(sketch)
             if rows is not None:
-                progress.engine.add(rows.points, rows.records, rows.times)
+                progress.engine.add(rows.points, rows.records, rows.times, places.for_sketch(rows.places))
                 if Ties.among(rows, progress.engine.space).chained.any():
                     progress.chained_step = end
         yield from self._close(progress, until)
