@@ -29,7 +29,7 @@ class Estimate:
 
     Example:
         >>> sketch = DistinctSketch(alpha=1, capacity=256)
-        >>> sketch.update([[10 * thing] for thing in range(5000)])
+        >>> sketch.update([[10 * thing] for thing in range(5000)] * 2)
         >>> count = sketch.estimate(confidence=0.99)
         >>> count.exact, count.lower < 5000 < count.upper
         (False, True)

@@ -11,6 +11,7 @@ import pytest
 from neardistinct.sketches.format.envelope import FORMAT_VERSION
 from neardistinct.transforms.streaming.clock import _ClockFn
 from tests.golden import cases
+from tests.golden.corrections import capped
 from tests.transforms.support import OneKey, ValueCell
 
 VERSIONS = [cases.FOLDER / f"v{version}" for version in range(1, FORMAT_VERSION + 1)]
@@ -22,10 +23,14 @@ def saved(path):
     return path.read_bytes(), json.loads(path.with_suffix(".answers.json").read_text("utf-8"))
 
 
+def assert_same(folder, now, before):
+    assert now == (capped(before, now) if folder.name in ("v1", "v2") else before)
+
+
 def test_saved_sketches_give_the_same_answers(folder):
     for name in cases.KINDS if folder.name == "v1" else cases.ALL_KINDS:
         data, answers = saved(folder / f"{name}.sketch")
-        assert cases.sketch_answers(name, data) == answers, name
+        assert_same(folder, cases.sketch_answers(name, data), answers)
 
 
 @pytest.mark.parametrize("kinds", [cases.TRANSFORMS, cases.SHARED], ids=["own", "shared"])
@@ -34,7 +39,7 @@ def test_saved_state_gives_the_same_results(folder, kinds):
     assert names == ([] if (folder.name, kinds) == ("v1", cases.SHARED) else list(kinds))
     for name in names:
         data, answers = saved(folder / f"state-{name}.state")
-        assert cases.state_answers(name, json.loads(data)) == answers
+        assert_same(folder, cases.state_answers(name, json.loads(data)), answers)
 
 
 def test_a_saved_accumulator_gives_the_same_result(folder):
@@ -77,7 +82,7 @@ def test_the_same_rows_give_the_same_bytes_under_any_hash_seed(folder):
 def test_a_pickled_sketch_opens(folder, name):
     """Users' own code pickles sketches, as Beam does with any element."""
     sketch = pickle.loads((folder / f"{name}.pickle").read_bytes())
-    assert cases.sketch_answers(name, sketch.to_bytes()) == saved(folder / f"{name}.sketch")[1]
+    assert_same(folder, cases.sketch_answers(name, sketch.to_bytes()), saved(folder / f"{name}.sketch")[1])
 
 
 def test_state_holds_the_descriptions_that_the_timelines_give(folder):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from services import FlinkCluster, releases
+from tests.golden.corrections import capped
 from tests.pipelines.streams.support import (
     CLOSING_ROWS,
     QUAKE_FLAGS,
@@ -64,7 +65,9 @@ def start(start_job, source, flags):
 
 
 @pytest.fixture
-def check(quakes_from_file):
+def check(quakes_from_file, request):
+    began_in_a_release = "released" in request.fixturenames
+
     def check_results(job, output, windows, until):
         """A result that is written again after a restore must be the same again."""
         due = [result for result in quakes_from_file(*windows, *SAMPLED) if result["window_end"] < until]
@@ -73,8 +76,10 @@ def check(quakes_from_file):
             return {(result["key"], result["window_end"]): result for result in json_lines(output)}
 
         job.wait_for(lambda: len(written()) >= len(due), f"the windows before {until}")
-        assert by_window(written().values()) == due
-        assert all(result == written_last for result, written_last in pairs(output, written()))
+        results = by_window(written().values())
+        assert due == (capped(results, due) if began_in_a_release else results)
+        for result, last in pairs(output, written()):
+            assert last == (capped(result, last) if began_in_a_release else result)
         assert "is late" not in job.stderr.read_text()
 
     def pairs(output, last):

@@ -48,9 +48,12 @@ def test_old_sketches_give_their_old_answers_also_once_saved_again(save):
     kinds = [{}, {"capacity": 30}, {"last_rows": 200}, {"last_rows": 200, "capacity": 30}]
     data = (support.track(500, 0.1), crowd, support.power_law(60)[0])
     jobs = [(points, options) for points in data for options in kinds]
-    for (_, options), (saved, answers) in zip(jobs, save(*jobs), strict=True):
+    for (points, options), (saved, answers) in zip(jobs, save(*jobs), strict=True):
         kind = SlidingSketch if "last_rows" in options else DistinctSketch
-        sketch = kind.from_bytes(saved)
+        sketch, rows = kind.from_bytes(saved), options.get("last_rows", len(points))
+        # That release let a count exceed the rows.
+        value, lower, upper = answers[:3]
+        answers[:3] = min(value, rows), pytest.approx(lower * min(1, rows / value)), min(upper, rows)
         assert answers_of(sketch) == answers_of(kind.from_bytes(sketch.to_bytes())) == answers
 
 

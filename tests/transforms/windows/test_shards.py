@@ -23,6 +23,7 @@ from neardistinct.transforms.rows import keys
 from neardistinct.transforms.rows.packing import PackFn
 from neardistinct.transforms.streaming import stateful
 from neardistinct.transforms.windows.routing import Router
+from tests.golden.corrections import capped
 from tests.support import greedy_count
 from tests.transforms.support import BUNDLE_BASED, FN, OneKey, Stream, batch, in_order, run, stream
 
@@ -153,16 +154,19 @@ def test_only_a_live_stream_leaves_steps_to_later_bundles(start, closed, monkeyp
 
 
 _COUNT_FILE = """
-import json, sys
+import dataclasses, json, sys
 import apache_beam as beam
 from neardistinct import transforms
+
+def show(result, name):
+    print(json.dumps({"job": name} | dataclasses.asdict(result), default=repr))
 
 rows, jobs = json.load(sys.stdin)
 with beam.Pipeline("FnApiRunner") as pipeline:
     created = pipeline | beam.Create(rows)
     for name, (family, options) in jobs.items():
         results = created | name >> getattr(transforms, family).PerKey(1, **options)
-        results | f"Print {name}" >> beam.Map(lambda one, name=name: print(name, one))
+        results | f"Print {name}" >> beam.Map(show, name)
 """
 
 
@@ -180,8 +184,9 @@ def test_each_key_gets_the_results_that_the_first_release_gave_it(released):
         ).splitlines()
         for variables in ({"PYTHONPATH": str(released(1))}, {})
     )
-    assert {line.split()[0] for line in now} == set(jobs)
-    assert sorted(now) == sorted(before)
+    before, now = (list(map(json.loads, sorted(lines))) for lines in (before, now))
+    assert {result["job"] for result in now} == set(jobs)
+    assert now == capped(before, now)
 
 
 def test_a_keys_shard_is_the_same_in_every_release():
