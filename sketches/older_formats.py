@@ -5,6 +5,9 @@ import numpy as np
 from neardistinct.sketches.engine import Engine
 from neardistinct.sketches.format.envelope import Fields
 from neardistinct.sketches.format.hashing import HASH_RANGE
+from neardistinct.sketches.grid.fine_sample import fine_sample_size
+from neardistinct.sketches.grid.grid_engine import GridEngine
+from neardistinct.sketches.grid.group_table import Groups
 from neardistinct.sketches.horizons import Horizons
 from neardistinct.sketches.last_seen.chains import Chains
 from neardistinct.sketches.last_seen.sampler import LastSeen
@@ -19,6 +22,8 @@ def upgraded(fields: Fields, engine: Engine) -> Fields:
         # Up to format 2, all that is known is that no row came after the window's end.
         rows, now = fields.integer("rows", 0, MAX_TIME), fields.integer("now", NEVER, MAX_TIME)
         fields = fields.updated({"row_counts": vars(RowCounts.at(now, rows) if rows else RowCounts.none())})
+    if isinstance(engine, GridEngine) and not fields.has("fine"):
+        fields = _with_fine_sample(fields, engine)
     if isinstance(engine, LastSeen) and not fields.has("anchors"):
         fields = _with_anchors(fields, engine)
     if isinstance(engine, LastSeen) and not fields.has("unresolved_at"):
@@ -27,6 +32,19 @@ def upgraded(fields: Fields, engine: Engine) -> Fields:
         unresolved = times[engine.space.unresolved_rows(anchors)]
         fields = fields.updated({"unresolved_at": int(unresolved.max(initial=NEVER))})
     return fields
+
+
+def _with_fine_sample(fields: Fields, engine: GridEngine) -> Fields:
+    """Up to format 2 there was none. The groups stand in for it, unless sampling has biased them."""
+    if not fine_sample_size(engine.geometry, engine.settings):
+        return fields
+    groups = Groups.from_fields(fields.section("groups"), engine.space)
+    if engine.settings.span is None:
+        has_all = fields.integer("threshold", 1, HASH_RANGE) == HASH_RANGE
+    else:
+        has_all = len(groups) <= engine.settings.capacity and not len(Horizons.from_fields(fields).times)
+    fine = {"horizons": Horizons.none().times, "points": groups.points, "times": groups.entries["order"]}
+    return fields.updated({"fine": fine}) if has_all else fields
 
 
 def _with_anchors(fields: Fields, engine: LastSeen) -> Fields:

@@ -52,6 +52,11 @@ class GridEngine(Engine, ABC):
     def to_fields(self) -> dict[str, Any]:
         return super().to_fields() | {"fine": self._fine.to_fields() if self._fine else None}
 
+    def restore(self, fields: Fields) -> None:
+        super().restore(fields)
+        if fields.has("fine"):
+            self._fine.restore(fields.section("fine"))
+
     def adopt(self, groups: Groups, occupied: Integers) -> None:
         """Starts from groups that were found with no sampling, and the cells that held their rows."""
         self._table = GroupTable(self.space, self.geometry, groups)
@@ -111,13 +116,6 @@ class GridEngine(Engine, ABC):
             self._fine.merge(other._fine)
         else:
             self._seed_fine_sample(other._table)
-
-    def _restore_fine_sample(self, fields: Fields, has_all_groups: bool) -> None:
-        if fields.has("fine"):
-            self._fine.restore(fields.section("fine"))
-        elif has_all_groups:
-            # Formats 1 and 2 have no fine sample. Groups that were sampled would make a biased one.
-            self._seed_fine_sample(self._table)
 
 
 @functools.lru_cache(maxsize=16)

@@ -104,7 +104,6 @@ class InfiniteGrid(GridEngine):
         self._table.counters["threshold"] = fields.integer("threshold", 1, HASH_RANGE)
         self._table.counters["dropped"] = fields.integer("dropped", 0, self.rows)
         self._has_times = fields.optional("has_times", bool)
-        self._restore_fine_sample(fields, has_all_groups=self._threshold == HASH_RANGE)
 
     @property
     def _threshold(self) -> int:

@@ -138,7 +138,7 @@ def _find_far_or_create(
 def rank_in_tie(rules: Rules, rank: int, time: int, place: int) -> int:
     """Of a group's members with the same `order`, the one for which this is lowest is shown."""
     if place < 0:
-        return combine(rank, time)
+        return int(combine(rank, time))
     return place if rules.direction < 0 else HASH_RANGE - 1 - place
 
 

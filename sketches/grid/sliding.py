@@ -104,9 +104,6 @@ class SlidingGrid(GridEngine):
         self._table = GroupTable(self.space, self.geometry, groups)
         self._horizons = Horizons.from_fields(fields)
         self._dropped_at = fields.integer("dropped_at", NEVER, MAX_TIME)
-        self._restore_fine_sample(
-            fields, has_all_groups=len(groups) <= self.settings.capacity and not len(self._horizons.times)
-        )
         if self.rules.log_all:
             self._members = [Members.from_fields(fields.section("members"), self.space, len(groups))]
 

@@ -10,6 +10,7 @@ import msgpack
 
 from neardistinct.pipelines.output.lines import Line
 from neardistinct.pipelines.parsing.fields import Parsed
+from neardistinct.pipelines.streams.brokers.older_formats import upgraded
 from neardistinct.pipelines.streams.brokers.watermarks import SECOND, Watermark
 from neardistinct.pipelines.streams.message_parser import MessageParser, Messages, Needs
 
@@ -100,9 +101,7 @@ class Topic(ABC):
         version, *saved = msgpack.unpackb(state) if state else (_STATE_VERSION, None, None, False, None)
         if version > _STATE_VERSION:
             raise ValueError("A newer neardistinct wrote this checkpoint. Restore it with that version.")
-        if version == 1:
-            saved = [saved[0], saved[1] or None, True]
-        watermark, position, keeps_keys_apart, memory = [*saved, None][:4]
+        watermark, position, keeps_keys_apart, memory = upgraded(version, saved)
         feed = self.open(
             parser, Watermark(micros(max_delay), micros(idle_timeout), watermark, share.has), position, share
         )

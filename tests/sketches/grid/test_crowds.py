@@ -165,3 +165,19 @@ def test_a_damaged_fine_sample_is_refused(name, value):
 
     with pytest.raises(ValueError, match="damaged"):
         SlidingSketch.from_bytes(envelope.seal(envelope.SKETCH_MAGIC, fields))
+
+
+@pytest.mark.parametrize("window", [{}, {"last_rows": 10**6}], ids=["whole", "sliding"])
+def test_an_exact_sketch_of_an_older_format_still_shows_its_crowd(window):
+    clump, others = lattice(81, 4, 1.05), support.points_of(np.arange(3000), dim=4) + 1000
+    warned = 0
+    for seed in range(20):
+        saved = sketch_of(clump, 128, seed, **window)
+        kind, fields = type(saved), envelope.unpack_untrusted(saved.to_bytes()[6:-4])
+        del fields["fine"]
+        old = kind.from_bytes(envelope.seal(envelope.SKETCH_MAGIC, fields))
+        for sketch in (saved, old):
+            sketch.update(others)
+        assert old.estimate() == saved.estimate()
+        warned += bool(old.estimate().warnings)
+    assert warned >= 5

@@ -154,12 +154,12 @@ def test_only_a_live_stream_leaves_steps_to_later_bundles(start, closed, monkeyp
 
 
 _COUNT_FILE = """
-import dataclasses, json, sys
+import json, sys
 import apache_beam as beam
 from neardistinct import transforms
 
 def show(result, name):
-    print(json.dumps({"job": name} | dataclasses.asdict(result), default=repr))
+    print(json.dumps({"job": name} | result._asdict(), default=repr))
 
 rows, jobs = json.load(sys.stdin)
 with beam.Pipeline("FnApiRunner") as pipeline:

@@ -1,0 +1,12 @@
+"""Turns a feed's state that an earlier release saved into what this one would have saved."""
+
+from typing import Any
+
+
+def upgraded(version: int, parts: list[Any]) -> list[Any]:
+    """Returns the watermark, the position, whether each key has its own state, and the feed's memory."""
+    if version == 1:
+        watermark, position = parts[:2]
+        parts = [watermark, position or None, True]
+    # Up to version 2, a feed remembered nothing else.
+    return [*parts, None][:4]
