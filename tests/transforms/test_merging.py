@@ -2,12 +2,15 @@
 
 import apache_beam as beam
 import pytest
-from apache_beam.transforms.window import FixedWindows
+from apache_beam.transforms.window import FixedWindows, IntervalWindow
+from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches import DistinctSketch
-from neardistinct.transforms import MergeSketches, NearDistinct
-from neardistinct.transforms.merging import _MergeFn
+from neardistinct.sketches.primitives.times import MICROS
+from neardistinct.transforms import MergeSketches, NearDistinct, Result
+from neardistinct.transforms.merging import _MergeFn, _placed, _restamped
 from neardistinct.transforms.query import Query
+from neardistinct.transforms.windows.backlog import Steps
 from tests.transforms.support import BUNDLE_BASED, POINT, batch, counts, in_order, row, stream
 
 DAY, HOUR = 86_400, 3600
@@ -66,3 +69,49 @@ def test_the_accumulators_of_earlier_releases_open():
     total = coder.decode(coder.encode(merge.merge_accumulators(totals)))
     assert merge.extract_output(total)[:4] == (None, None, None, 2)
     assert merge.extract_output(coder.decode(coder.encode(merge.create_accumulator()))).estimate == 0
+
+
+def result_of(things, start=None, end=None):
+    sketch = DistinctSketch(1)
+    sketch.update([[10 * thing] for thing in things])
+    edges = (None if edge is None else Timestamp(edge) for edge in (start, end))
+    return Result(None, *edges, 0, 0, 0, True, [], [], sketch=sketch.to_bytes())
+
+
+def total_of(merge, *results):
+    return merge.add_inputs(merge.create_accumulator(), results)
+
+
+def test_merging_changes_only_the_first_accumulator():
+    merge = _MergeFn(Query())
+    totals = [total_of(merge), total_of(merge, result_of([1])), total_of(merge, result_of([2]))]
+    merge.merge_accumulators(totals)
+    assert [merge.extract_output(total).estimate for total in totals] == [2, 1, 1]
+
+
+def test_a_merged_result_spans_the_windows_that_are_known():
+    merge = _MergeFn(Query())
+    coder, half_known = merge.get_accumulator_coder(), result_of([3], start=0)
+    known = total_of(merge, result_of([1], 10, 20), half_known, result_of([2], 30, 40))
+    total = merge.merge_accumulators([known, coder.decode(b""), coder.decode(half_known.sketch)])
+    assert merge.extract_output(total)[1:4] == (10, 40, 3)
+    assert merge.extract_output(total_of(merge, half_known))[1:4] == (None, None, 1)
+    assert merge.extract_output(coder.decode(coder.encode(total_of(merge)))).estimate == 0
+
+
+@pytest.mark.parametrize(("start", "end", "warns"), [(10, 20, 0), (9, 20, 1), (10, 21, 1)])
+def test_a_result_that_overhangs_either_edge_of_beams_window_is_warned_of(start, end, warns):
+    assert len(_placed(None, result_of([1], start, end), IntervalWindow(10, 20)).warnings) == warns
+
+
+def test_a_result_on_a_stream_is_refused_from_the_moment_its_window_closes():
+    pair, steps, delay = (None, result_of([1], 10, 20)), Steps(100 * MICROS, 0), 5 * MICROS
+    assert _restamped(pair, steps, delay, False, Timestamp(105.999)).timestamp == 105
+    assert _restamped(pair, steps, delay, True, Timestamp(106)).timestamp == 105
+    with pytest.raises(ValueError, match="max_delay=86"):
+        _restamped(pair, steps, delay, False, Timestamp(106))
+
+
+def test_no_sketches_give_a_result_only_in_the_global_window():
+    assert counts(batch([], MergeSketches.Globally())) == [(None, None, None, 0)]
+    assert batch([], beam.WindowInto(FixedWindows(10)) | MergeSketches.Globally()) == []

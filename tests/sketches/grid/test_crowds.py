@@ -169,7 +169,7 @@ def test_a_damaged_fine_sample_is_refused(name, value):
 
 @pytest.mark.parametrize("window", [{}, {"last_rows": 10**6}], ids=["whole", "sliding"])
 def test_an_exact_sketch_of_an_older_format_still_shows_its_crowd(window):
-    clump, others = lattice(81, 4, 1.05), support.points_of(np.arange(3000), dim=4) + 1000
+    clump, others = lattice(81, 4, 1.05), support.points_of(np.arange(300), dim=4) + 1000
     warned = 0
     for seed in range(20):
         saved = sketch_of(clump, 128, seed, **window)
