@@ -302,7 +302,7 @@ def test_input_output_and_scratch_go_through_beams_file_systems(command, folder,
     assert list((folder / "scratch").iterdir()) == []
 
 
-def interrupted(*_):
+def interrupted(*_, **__):
     yield "half"
     raise KeyboardInterrupt
 
@@ -387,7 +387,10 @@ def test_files_are_counted_in_their_order_with_no_shuffle(command, folder, monke
     job = f"run --input part-*.csv --columns x --alpha 1 --capacity 32 --sample 3 --format jsonl {flags}"
     shuffled = command(job, "--runner BundleBasedDirectRunner").results
     monkeypatch.setattr("neardistinct.transforms.windows.ordered.RAW_ROWS", 100)
-    monkeypatch.delattr("apache_beam.GroupByKey")
+    monkeypatch.setattr("neardistinct.transforms.rows.blocks.BlockCoder.encode", lambda *_: 1 / 0)
 
     assert command(job).results == command(job, "--direct_num_workers 2").results == shuffled
     assert all(one["record"]["id"].startswith("10-") for one in shuffled[-1]["sample"])
+    # Rows that must be sorted are shuffled, which shows that a shuffle would have been noticed.
+    with pytest.raises(Exception, match="division by zero"):
+        command(job, "--time x")

@@ -80,4 +80,6 @@ def test_no_other_file_uses_a_private_name_that_is_not_ours():
         if name[0] == "_" and name[1] != "_" and not name.isupper() and name not in ours
     }
     # fastavro has no public name for its reader in Python, which survives a deeply nested message.
-    assert {file for file, _ in private - {("registry.py", "_read_py")}} == {"beam_internals.py"}
+    # Nor has Numba one for the index of a kernel's cache, which must be removed when it is damaged.
+    known = {("registry.py", "_read_py"), ("compiled.py", "_cache_file"), ("compiled.py", "_index_path")}
+    assert {file for file, _ in private - known} == {"beam_internals.py"}

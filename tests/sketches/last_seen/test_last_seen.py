@@ -92,7 +92,7 @@ def test_batches_do_what_a_row_at_a_time_does(metric, seed, batch, capacity, spa
 
     kept, threshold = plain_last_seen(distances(points, points) <= alpha, capacity, seed, span)
     assert {member.record for member in sketch.sample(200)} == kept
-    assert sketch.estimate().value == len(kept) * hashing.HASH_RANGE / threshold
+    assert sketch.estimate().value == min(len(kept) * hashing.HASH_RANGE / threshold, span or len(points))
     assert all(np.array_equal(member.point, points[member.record]) for member in sketch.sample(200))
 
 

@@ -17,18 +17,19 @@ from neardistinct.transforms.rows import conversions
     [
         ([np.zeros(3)], 2, "has 3 values, not 2"),
         ([[1, 2, 3]], 2, "has 3 values, not 2"),
-        ([np.array(["1", "2"])], 2, "is text, not a number"),
-        (pa.array([["1", "2"]]), 2, "is text, not a number"),
-        (pa.array([1.0]), 2, "is a float, not a list of 2"),
-        ([None], 2, "is null"),
-        (["12"], 1, "is a str, not a list of 1"),
-        ([{1: 0, 2: 0}], 2, "is a dict"),
+        ([np.array(["1", "2"])], 2, "is text, not a number: '1'"),
+        (pa.array([["1", "2"]]), 2, "is text, not a number: '1'"),
+        (pa.array([1.0]), 2, "is a float, not a list of 2 numbers"),
+        ([None], 2, "is null, not a list of 2 numbers"),
+        (["12"], 1, "is a str, not a list of 1 numbers"),
+        ([{1: 0, 2: 0}], 2, "is a dict, not a list of 2 numbers: name its fields with columns="),
+        (pa.array([[]], pa.list_(pa.int8())), 2, "has 0 values, not 2"),
     ],
 )
 def test_what_is_no_vector_is_a_fault(column, dim, fault):
     points = conversions.vectors(column, dim, faults := {})
     assert np.isnan(points).all()
-    assert fault in faults[0]
+    assert faults[0].endswith(fault)
 
 
 def test_vectors_of_mixed_kinds_are_read_and_only_float32_is_left_as_it_is():
@@ -36,6 +37,12 @@ def test_vectors_of_mixed_kinds_are_read_and_only_float32_is_left_as_it_is():
     assert conversions.vectors([np.array([1]), 2, [3]], 1, faults).tolist() == [[1], [2], [3]]
     kinds = [conversions.vectors([np.ones(2, kind)], 2, faults).dtype for kind in (np.float32, np.int8)]
     assert (kinds, faults) == ([np.float32, np.float64], {})
+
+
+def test_arrows_integers_past_float64s_precision_are_rounded_and_its_float32_is_kept():
+    assert conversions.numbers(pa.array([2**60 + 1]), "x", {}).tolist() == [2.0**60]
+    assert conversions.numbers(pa.array([1], pa.float32()), "x", {}).dtype == np.float32
+    assert conversions.numbers(pa.array([1], pa.int8()), "x", {}).dtype == np.float64
 
 
 def test_timestamps_far_away_are_clipped_and_do_not_wrap_round():
