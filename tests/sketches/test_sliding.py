@@ -100,10 +100,12 @@ def test_the_random_member_is_uniform_among_its_groups_rows_in_the_window():
 def test_the_count_is_unbiased_and_its_interval_covers(method, name, rates):
     times = np.repeat(np.arange(len(rates)), rates)
     labels = np.random.default_rng(0).integers(3000, size=len(times))
+    # Twice, as an estimate that is limited by the number of rows is biased.
+    times, labels = times.repeat(2), labels.repeat(2)
     points, truth = support.points_of(labels), len(set(labels[times > times[-1] - 10]))
     options = {"last_seconds": 10, "method": method, "capacity": 32}
 
-    estimates = [fed(points, 700, times, seed=seed, **options).estimate() for seed in range(1000)]
+    estimates = [fed(points, 1400, times, seed=seed, **options).estimate() for seed in range(1000)]
 
     support.assert_unbiased_and_covered(f"{method}, {name}", estimates, truth)
 

@@ -1,14 +1,16 @@
-"""The clocks know whether a job's state began with an address for each key."""
+"""The clocks follow the watermark, and know whether a job's state began with an address for each key."""
 
 import dataclasses
 
+import apache_beam as beam
 import numpy as np
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches.primitives.arrays import objects
 from neardistinct.transforms.rows.keys import Keys
-from neardistinct.transforms.streaming.clock import _ClockFn
+from neardistinct.transforms.streaming.clock import NoteWatermark, _ClockFn, _opened, _ParcelFn
 from tests.golden import cases
 from tests.transforms.support import OneKey, ValueCell
 
@@ -39,3 +41,36 @@ def test_a_young_released_job_that_was_taken_for_a_new_one_fails_before_its_firs
     addresses(clock, reading)
     with pytest.raises(ValueError, match="--savepoint_path"):
         clock.tick(Timestamp(2000), "2000000000", reading, OneKey(cases.TRANSFORMS["fixed"]))
+
+
+def test_a_quiet_clock_looks_again_at_growing_intervals_and_a_row_resets_them():
+    clock, reading, timers = _ClockFn(10**6), ValueCell(), OneKey(cases.TRANSFORMS["fixed"])
+    clock.tick(Timestamp(0), "at 0", reading, timers)
+    times = [0]
+    for _ in range(8):
+        times.append(float(timers.timers["quiet"]))
+        clock.tick(timers.timers["quiet"], "quiet", reading, timers)
+    assert np.diff(times).tolist() == [1, 2, 4, 8, 16, 32, 64, 4096]
+    clock.tick(Timestamp(times[-1]), "at", reading, timers)
+    assert timers.timers["quiet"] == times[-1] + 1
+    clock.tick(Timestamp(5), "at 5", reading, timers)
+    assert _opened(reading.read()).watermark == times[-1] * 10**6
+
+
+def test_parcels_leave_when_full_and_every_clock_learns_when_steps_close(monkeypatch):
+    block, delay = cases.block("fixed", 0, 2), 7
+    monkeypatch.setattr("neardistinct.transforms.streaming.clock._BYTES_PER_PARCEL", 2 * block.nbytes)
+    parcels = _ParcelFn(cases.TRANSFORMS["fixed"]._timeline, delay)
+    parcels.start_bundle()
+    assert list(parcels.finish_bundle()) == []
+    assert [len(list(parcels.process((b"", block), Timestamp(0)))) for _ in range(3)] == [0, 1, 0]
+    last = [parcel.value for parcel in parcels.finish_bundle()]
+    assert sorted(number for number, _ in last) == list(range(8))
+    assert {ticks[0] for _, (_, ticks) in last} == {60 * 10**6 + delay}
+
+
+@pytest.mark.parametrize(("flags", "is_restored"), [([], 0), (["--savepoint_path=a"], 1), (["--update"], 1)])
+def test_a_job_is_known_to_be_restored_by_its_flags(flags, is_restored):
+    pipeline = beam.Pipeline("FnApiRunner", PipelineOptions(flags))
+    noted = pipeline | beam.Create([]) | NoteWatermark(cases.TRANSFORMS["fixed"]._timeline, 0, True)
+    assert noted.producer.transform.fn._is_restored == is_restored
