@@ -109,6 +109,8 @@ class FlinkCluster:
             "state.backend.type": "rocksdb",
             "execution.checkpointing.incremental": "true",
             "state.checkpoints.dir": (folder / "checkpoints").resolve().as_uri(),
+            # A job may take more between the one that a test picks and its end.
+            "state.checkpoints.num-retained": 20,
             "heartbeat.interval": "2s",
             "taskmanager.cpu.cores": 1,
             "taskmanager.numberOfTaskSlots": 1,

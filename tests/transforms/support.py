@@ -70,7 +70,7 @@ def batch(elements, transform, runner=FN):
 
 
 @dataclasses.dataclass
-class _Part(InputPart):
+class ListedPart(InputPart):
     batches: list
     number: int = 0
 
@@ -80,7 +80,7 @@ class _Part(InputPart):
 
 def as_part(batches):
     """After an Impulse, gives the batches as the one part of an input, as the command gives files."""
-    return beam.Map(lambda _: _Part(batches)).with_output_types(InputPart)
+    return beam.Map(lambda _: ListedPart(batches)).with_output_types(InputPart)
 
 
 def stamped(rows):

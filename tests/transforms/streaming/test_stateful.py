@@ -1,6 +1,7 @@
 """When the stateful DoFn takes a row for late, and which timers it sets, with a maximum delay."""
 
 import dataclasses
+import types
 
 import numpy as np
 import pytest
@@ -64,3 +65,34 @@ def test_a_cursor_that_could_never_come_due_is_damaged(due):
     key.state["cursor"].write(cursor.sealed())
     with pytest.raises(ValueError, match="a time that cannot come"):
         key.add(block_at(3))
+
+
+def test_a_replay_sets_timers_at_doubling_distances_up_to_its_last_step():
+    key = new_key()
+    key.add(block_at(3, 45))
+    assert sorted(float(time) - DELAY for time in key.timers.values()) == [10, 20, 30, 50]
+
+
+def test_a_drained_key_with_its_own_address_is_counted_within_its_step(monkeypatch):
+    monkeypatch.setattr(stateful, "_ALLOWANCE", 100)
+    key = new_key(method="last-seen")
+    key.add(block_at(1, 8))
+    key.fire(Timestamp(5 + DELAY), "drain")
+    key.add(block_at(4, 5))
+    key.advance_to(10 + DELAY)
+    assert (len(key.late), counts(key.results)) == (1, [(None, 0, 10, 3)])
+
+
+def test_the_allowance_grows_with_the_rows_that_stay(monkeypatch):
+    monkeypatch.setattr(stateful, "_ALLOWANCE", 1)
+    key = new_key()
+    key.add(block_at(1, 11, 21))
+    assert key.fn._read_cursor(key.state["cursor"]).allowance == 3
+
+
+@pytest.mark.parametrize(("now", "spent", "waits"), [(109, 0.5, True), (109, 0.4, False), (110, 0.5, False)])
+def test_a_live_job_leaves_steps_to_the_next_bundle_after_half_a_second(now, spent, waits, monkeypatch):
+    clock = types.SimpleNamespace(time=lambda: now, monotonic=iter([8, 8 + spent]).__next__)
+    monkeypatch.setattr(stateful, "time", clock)
+    closing = new_key().fn
+    assert [closing._should_wait(100 * 10**6) for _ in range(2)] == [False, waits]
