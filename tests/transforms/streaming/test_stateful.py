@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from apache_beam.utils.timestamp import Timestamp
 
-from neardistinct.transforms import NearDistinct
+from neardistinct.transforms import NearDistinct, RunningDistinct
 from neardistinct.transforms.streaming import stateful
 from tests.transforms.support import POINT, OneKey, counts, row
 
@@ -96,3 +96,12 @@ def test_a_live_job_leaves_steps_to_the_next_bundle_after_half_a_second(now, spe
     monkeypatch.setattr(stateful, "time", clock)
     closing = new_key().fn
     assert [closing._should_wait(100 * 10**6) for _ in range(2)] == [False, waits]
+
+
+def test_each_save_of_the_keys_has_a_higher_generation():
+    key, generations = OneKey(RunningDistinct.Globally(1, every=10, time="t", **POINT)), []
+    for second in (0, 10):
+        key.add(block_at(second))
+        key.advance_to(second + 10)
+        generations.append(key.fn._read_cursor(key.state["cursor"]).generation)
+    assert generations == [2, 3]

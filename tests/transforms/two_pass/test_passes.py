@@ -1,6 +1,7 @@
 """The two passes' DoFns, driven by hand, and small jobs for the graph's branches."""
 
 import collections
+import dataclasses
 
 import apache_beam as beam
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 
+from neardistinct.sketches import DistinctSketch
 from neardistinct.transforms import NearDistinct, NearOverlap, SourceBatch
 from neardistinct.transforms.options import Plan
 from neardistinct.transforms.rows.blocks import Block
@@ -183,3 +185,12 @@ def compared(pipeline, ours=None, theirs=None, **options):
 def test_windows_that_two_passes_cannot_follow_are_refused(ours, theirs, options, message):
     with pytest.raises(ValueError, match=message):
         compared(beam.Pipeline("FnApiRunner"), ours, theirs, **options)
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_several_parts_are_sampled_independently_and_one_as_a_single_pass_is(parts):
+    xs, plan = 10.0 * np.arange(200), plan_of(parts=parts, capacity=8)
+    sketch = DistinctSketch(1, method="last-seen", capacity=8)
+    sketch.update(xs[:, None])
+    [(_, sketched)] = first_pass(plan, dataclasses.replace(part_of(xs), number=1))[None]
+    assert (sketched.candidates.threshold == sketch._engine.pool().threshold) == (parts == 1)
