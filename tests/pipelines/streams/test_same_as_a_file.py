@@ -102,7 +102,7 @@ CASES = {
         [2],
     ),
     "wkt": (each("g", [f"POINT ({lon} {lat})" for lat, lon in PLACES]), f"--columns g {GEO}", [2]),
-    "x and y": (each("x", [10], y=60), f"--columns x,y {GEO}", "--columns y,x"),
+    "x and y": (each("x", [10], y=60), f"--columns x,y {GEO}", [1]),
     "degrees with no metric": (each("lat", [60, -20], lon=10), "--columns lat,lon --alpha 80", [1]),
     "binary embeddings": (each("h", [[-128, 1], [128, 3], [7, 7]]), HAMMING, [2]),
     "windows-1252": (in_encoding("cp1252"), "--metric jaccard --alpha 0.2", [2]),
@@ -131,6 +131,7 @@ def test_a_topic_gives_what_a_file_does(case, command, folder, new_stream):
         assert expected in from_topic.refusal
     else:
         assert [result["estimate"] for result in from_topic.results] == expected
+    assert ("--columns y,x" in from_topic.err) == (case == "x and y")
     if case == "windows-1252":
         assert from_topic.out == from_file.out
     else:
