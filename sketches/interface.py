@@ -1,4 +1,4 @@
-"""All that the transforms may use of this package, besides `primitives` and `traits`. It is not for users."""
+"""All that the transforms may use of this package, besides `primitives`, `rows` and `traits`."""
 
 from neardistinct.sketches.answers import Estimate, Pool, Sample
 from neardistinct.sketches.engine import Engine

@@ -11,9 +11,10 @@ from neardistinct.sketches.primitives import geography, limits
 from neardistinct.sketches.primitives.arrays import Floats
 from neardistinct.sketches.primitives.checks import check_choice, check_integer, choose_capacity
 from neardistinct.sketches.primitives.times import as_duration
+from neardistinct.sketches.rows.fields import Field, point_fields
 from neardistinct.sketches.traits import METRICS, MethodName, Metric, Representative, traits_of
 from neardistinct.transforms.query import Query
-from neardistinct.transforms.rows.reader import Field, RowReader
+from neardistinct.transforms.rows.reader import RowReader
 
 Seconds = float | datetime.timedelta
 
@@ -97,7 +98,7 @@ class Plan:
             raise ValueError("key= is for the PerKey transforms")
         if not callable(metric):
             check_choice("metric", metric, METRICS)
-        coordinates, point, dim = _point_fields(options.get("columns"), options.get("dim"), metric)
+        coordinates, point, dim = point_fields(options.get("columns"), options.get("dim"), metric)
         for field in (*coordinates, point, time, key):
             if not (field is None or isinstance(field, str | int) or callable(field)):
                 raise TypeError(f"a field must be a name, a position or a function, not {field!r}")
@@ -151,22 +152,3 @@ class Plan:
 def window_length(name: str, value: Seconds) -> int:
     """In microseconds. Runners keep time in milliseconds, so it may be no shorter than one."""
     return as_duration(name, value, shortest=0.001)
-
-
-def _point_fields(
-    columns: Field | Sequence[Field] | None, dim: int | None, metric: Metric
-) -> tuple[Sequence[Field], Field | None, int | None]:
-    """Returns the coordinates' fields, or the whole point's field, and the points' width."""
-    if columns is None or isinstance(columns, str | int) or callable(columns):
-        return (), columns, dim
-    fields = tuple(columns)
-    if not fields:
-        raise ValueError("columns is empty: name the fields that make a point")
-    traits = traits_of(metric)
-    if len(fields) == 1 and (traits.takes_one_value or dim is not None or not traits.takes_scalars):
-        return (), fields[0], dim
-    if traits.takes_one_value:
-        raise ValueError(f"the {metric} metric takes one column, not {len(fields)}: join them into one first")
-    if dim not in (None, len(fields)):
-        raise ValueError(f"columns names {len(fields)} fields, but dim is {dim}: leave out dim")
-    return fields, None, len(fields)

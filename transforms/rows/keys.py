@@ -8,7 +8,7 @@ import numpy as np
 
 from neardistinct.sketches.interface import Fields, hash_blobs
 from neardistinct.sketches.primitives.arrays import Array, Integers, Mask, objects
-from neardistinct.transforms.rows.conversions import numbered
+from neardistinct.sketches.rows.conversions import numbered
 
 # State is stored under a shard's number, so this must never change. It is the most workers that can count.
 SHARDS = 64

@@ -15,8 +15,9 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.times import NEVER
+from neardistinct.sketches.rows import conversions
 from neardistinct.transforms.elements import InputPart, SourceBatch, StreamBatch
-from neardistinct.transforms.rows import conversions, own_times
+from neardistinct.transforms.rows import own_times
 from neardistinct.transforms.rows.blocks import Addressed, Block, Load
 from neardistinct.transforms.rows.counters import LATE_ROWS, count_rows
 from neardistinct.transforms.rows.reader import CheckedRows, RowReader

@@ -1,9 +1,7 @@
 """Reads users' elements, of whatever kind, into a block of valid rows and the dead letters of the rest."""
 
-import contextlib
 import functools
-import operator
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -13,26 +11,18 @@ import pyarrow as pa
 from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.sketches.interface import Space, record_codec, storable
-from neardistinct.sketches.primitives import frames, geography, geometries
-from neardistinct.sketches.primitives.arrays import Array, Integers, as_matrix, objects
+from neardistinct.sketches.primitives import frames, geography
+from neardistinct.sketches.primitives.arrays import Array, Integers, objects
 from neardistinct.sketches.primitives.limits import MAX_DIMENSION
-from neardistinct.sketches.primitives.tables import (
-    as_numpy,
-    as_values,
-    spelt_out,
-    storage_of,
-    table_rows,
-    take,
-    unchunked,
-)
+from neardistinct.sketches.primitives.tables import as_values, take
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
+from neardistinct.sketches.rows import conversions
+from neardistinct.sketches.rows.conversions import Column, Faults
+from neardistinct.sketches.rows.fields import Field, as_points, column_of, coordinates_of, crs_of
 from neardistinct.transforms.elements import DeadLetter, SourceBatch, StreamBatch
-from neardistinct.transforms.rows import conversions, places
+from neardistinct.transforms.rows import places
 from neardistinct.transforms.rows.blocks import Block
-from neardistinct.transforms.rows.conversions import Column, Faults
 from neardistinct.transforms.rows.keys import Keys
-
-Field = str | int | Callable[[Any], Any]
 
 NO_KEY = record_codec.pack_or_raise([None])[0]
 
@@ -157,7 +147,7 @@ class RowReader:
         if self._has_fields or isinstance(batch, list):
             return self._read(list(as_values(batch)), times, None, faults)
         # Bare points are their own records.
-        return self._checked(None, batch, self._points(batch, faults), times, None, faults)
+        return self._checked(None, batch, as_points(batch, self.space, faults), times, None, faults)
 
     def _for_columns(self, names: Sequence[Any], geometries: Collection[str]) -> Self:
         """Where no field is named, a frame's point is its geometry, or else all its columns."""
@@ -173,7 +163,7 @@ class RowReader:
 
     def read_parsed(self, batch: SourceBatch, timestamp: int) -> CheckedRows:
         faults: Faults = {}
-        points = self._points(batch.points, faults)
+        points = as_points(batch.points, self.space, faults)
         times = np.full(len(points), timestamp) if batch.times is None else batch.times
         keys = batch.keys if self.is_keyed else None
         watermark = max(batch.watermark, NEVER) if isinstance(batch, StreamBatch) else NEVER
@@ -202,33 +192,18 @@ class RowReader:
                 fault := geography.order_fault(self.coordinates)
             ):
                 faults |= dict.fromkeys(range(len(records)), fault)
-            columns = [
-                conversions.numbers(_column(records, part, faults), _name(part), faults)
-                for part in self.coordinates
-            ]
-            points = self._points(np.stack(columns, axis=1), faults)
+            points = as_points(coordinates_of(records, self.coordinates, faults), self.space, faults)
         elif self.point is None:
-            points = self._points(records, faults)
+            points = as_points(records, self.space, faults)
         else:
-            points = self._points(_column(records, self.point, faults), faults, _crs(records, self.point))
+            column = column_of(records, self.point, faults)
+            points = as_points(column, self.space, faults, crs_of(records, self.point))
         if self.time is not None:
-            times = conversions.times(_column(records, self.time, faults), faults)
+            times = conversions.times(column_of(records, self.time, faults), faults)
         if self.key is not None:
-            keys = _column(records, self.key, faults)
+            keys = column_of(records, self.key, faults)
         kept_records = records if self.keeps_records or self.has_late_rows else None
         return self._checked(kept_records, records, points, times, keys, faults)
-
-    def _points(self, column: Any, faults: Faults, crs: Any = None) -> Array:
-        column, settings = unchunked(column), self.space.settings
-        if (dim := settings.dim) is None:
-            return self.space.parse(as_numpy(column))
-        if dim == 2 and getattr(column, "ndim", 1) == 1 and geometries.holds_geometries(column):
-            return geometries.coordinates(column, "the geometry", settings.traits.is_geographic, crs, faults)
-        column = storage_of(column)
-        if isinstance(column, np.ndarray) and column.shape[1:] == (dim,):
-            with contextlib.suppress(TypeError, ValueError):
-                return as_matrix(column)
-        return conversions.vectors(column, dim, faults)
 
     def _checked(
         self,
@@ -273,45 +248,3 @@ def _has_own_order(batch: Any) -> bool:
 
 def _is_pair(element: Any) -> bool:
     return isinstance(element, tuple | list) and len(element) == 2
-
-
-def _name(field: Field) -> str:
-    return getattr(field, "__name__", "the function") + "(row)" if callable(field) else f"the field {field!r}"
-
-
-def _crs(records: Any, field: Field) -> Any:
-    if not isinstance(records, pa.Table) or callable(field):
-        return None
-    names = dict(enumerate(records.column_names))
-    return geography.declared_geometries(records.schema).get(names.get(field, field))  # type: ignore[arg-type]
-
-
-def _column(records: Any, field: Field, faults: Faults) -> Column:
-    """Returns one field of every row."""
-    if isinstance(records, pa.Table):
-        if not callable(field):
-            with contextlib.suppress(LookupError):
-                return spelt_out(unchunked(records.column(field)))
-        records = table_rows(records)
-    if not callable(field) and records:
-        kinds = set(map(type, records))
-        with contextlib.suppress(LookupError, AttributeError, TypeError):
-            if kinds == {dict}:
-                return list(map(operator.itemgetter(field), records))
-            if isinstance(field, str) and not any(issubclass(kind, Mapping) for kind in kinds):
-                return list(map(operator.attrgetter(field), records))
-    return conversions.each(records, lambda record: _field_of(record, field), None, faults)
-
-
-def _field_of(record: Any, field: Field) -> Any:
-    if callable(field):
-        try:
-            return field(record)
-        except Exception as error:
-            raise ValueError(f"{_name(field)} raised {error!r}") from error
-    try:
-        return (
-            record[field] if isinstance(field, int) or isinstance(record, Mapping) else getattr(record, field)
-        )
-    except (LookupError, AttributeError, TypeError):
-        raise ValueError(f"the row has no field {field!r}") from None

@@ -16,9 +16,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from apache_beam.utils.timestamp import Timestamp
 
-from neardistinct.sketches.interface import record_codec
+from neardistinct.sketches.format import record_codec
 from neardistinct.sketches.primitives.arrays import Floats, Integers, is_number
 from neardistinct.sketches.primitives.frames import is_sparse
 from neardistinct.sketches.primitives.tables import as_values, column_values, is_list, is_numeric
@@ -191,7 +190,8 @@ def _micros(value: Any) -> int:
             value = datetime.datetime.fromisoformat(value.strip())
         except ValueError:
             raise ValueError(f"the time is not ISO 8601 text: {reprlib.repr(value)}") from None
-    if isinstance(value, Timestamp):
+    if isinstance(value, record_codec.registered("timestamp") or ()):
+        # Beam's, which the transforms register.
         micros = value.micros
     elif isinstance(value, datetime.datetime):
         micros = datetime_to_micros(value)

@@ -9,7 +9,7 @@ import pytest
 
 from neardistinct.sketches.interface import record_codec
 from neardistinct.sketches.primitives.times import MAX_TIME
-from neardistinct.transforms.rows import conversions
+from neardistinct.sketches.rows import conversions
 
 
 @pytest.mark.parametrize(
