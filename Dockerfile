@@ -10,6 +10,7 @@ ARG EXTRAS=kafka,pubsub,dataflow,s3
 
 COPY pyproject.toml README.md LICENSE /opt/neardistinct/
 COPY sketches /opt/neardistinct/sketches
+COPY dedupe /opt/neardistinct/dedupe
 COPY transforms /opt/neardistinct/transforms
 COPY pipelines /opt/neardistinct/pipelines
 RUN pip install --no-cache-dir "/opt/neardistinct[${EXTRAS}]" "apache-beam==${BEAM_VERSION}"

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 PAGE = Path(__file__).with_name("api.md")
-PACKAGES = ["sketches", "sketches.calibration", "transforms", "pipelines.streams"]
+PACKAGES = ["sketches", "sketches.calibration", "dedupe", "transforms", "pipelines.streams"]
 IMPORTS = "import json\nfrom pathlib import Path\n\nimport apache_beam as beam\nimport numpy as np"
 
-# `json_fields` makes it.
-_NOT_MADE_DIRECTLY = {"RowParser"}
+# Functions return these.
+_NOT_MADE_DIRECTLY = {"RowParser", "Deduplicated", "Labels"}
 _INTRODUCTION = f"""# API reference
 
 `scripts/api` builds this page from the docstrings. Each example runs as a test, with the public names and:
@@ -46,9 +46,9 @@ def _described(name: str, thing: object) -> Iterator[str]:
             else f"`{_call(f'{name}.Globally', made)}`, and `.PerKey`"
         )
     yield from _markdown(inspect.getdoc(thing))
-    has_members = inspect.isclass(made) and name not in _NOT_MADE_DIRECTLY
+    has_members = inspect.isclass(made) and name != "RowParser"
     for own_name, member in inspect.getmembers(made) if has_members else ():
-        function = getattr(member, "fget", member)
+        function = getattr(member, "fget", getattr(member, "func", member))
         is_ours = inspect.isroutine(function) and "neardistinct" in str(getattr(function, "__module__", ""))
         if is_ours and function.__doc__ and not own_name.startswith("_"):
             yield f"#### `{_call(own_name, member) if function is member else own_name}`"

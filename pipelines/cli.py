@@ -19,12 +19,13 @@ from neardistinct.pipelines.terminal import say
 
 _COMMANDS = {
     "run": "count and sample the distinct things in files or a topic",
+    "dedupe": "say which rows of some files are duplicates, and write the others",
     "calibrate": "help to choose alpha",
     "merge": "combine saved sketches, and print their count and a sample",
     "compare": "count the things that two saved sketches share, and those that only one has",
     "compile": "compile the kernels now, as for an image, and not at their first use",
 }
-_JOBS = ("run", "calibrate")
+_JOBS = ("run", "dedupe", "calibrate")
 # These take sketches in place of a job's file, and so many.
 _SKETCHES: dict[str, Any] = {"merge": "+", "compare": 2}
 _USAGES = dict.fromkeys(_JOBS, "[JOB.yaml] [flags]") | {
@@ -111,6 +112,8 @@ def _compile(arguments: Sequence[str]) -> int:
 def _start(command: str, config: Config) -> None:
     if command == "calibrate":
         from neardistinct.pipelines.commands.calibrate import run
+    elif command == "dedupe":
+        from neardistinct.pipelines.commands.dedupe.job import run
     elif command == "merge":
         from neardistinct.pipelines.commands.sketch_files import merge as run
     elif command == "compare":
@@ -161,7 +164,7 @@ def _explain(arguments: Sequence[str]) -> NoReturn:
         raise UserError(f"There is no command {shorten(arguments[0])}.{hint} See `neardistinct --help`.")
     parser = _Parser(
         "neardistinct",
-        description="Counts and samples the distinct things among near-duplicates.",
+        description="Counts, samples and keeps the distinct things among near-duplicates.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=_version())
@@ -244,7 +247,7 @@ def _beam_flags(arguments: Sequence[str], command: str) -> dict[str, str | list[
             raise UserError(
                 f"{shorten(argument)} follows no flag.{first or ' Quote a value that has spaces, or a glob.'}"
             )
-        if command != "run" or not argument.startswith("--"):
+        if command not in ("run", "dedupe") or not argument.startswith("--"):
             raise UserError(f"`{command}` has no flag {argument}.{_similar_flag(argument, command)}")
         if not has_value:
             value = pending.pop(0) if pending and not pending[0].startswith("--") else "true"

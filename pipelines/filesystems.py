@@ -39,6 +39,9 @@ _READ_ERRORS = (
 )
 _TEMPORARY_PREFIX = "neardistinct-"
 _TEMPORARY_REMEDY = "Make room in the temporary folder, or name another with TMPDIR or --temp_location."
+_UNWRITTEN_ENDING = re.compile(
+    r"(\.(zip|lz4|7z|rar|br|snappy|sz|lzo|lz|z|tgz|tar|xlsx))(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
+)
 _options = PipelineOptions([])
 
 
@@ -296,6 +299,11 @@ def _is_device(path: str) -> bool:
 
 
 def _check_writable(path: str, is_folder: bool) -> None:
+    if not is_folder and (ending := _UNWRITTEN_ENDING.search(path)):
+        raise UserError(
+            f"Cannot write {path}: it would not be a real {ending[1]} file. To compress it, end its name in "
+            ".gz, .bz2, .xz or .zst."
+        )
     if not is_local(path):
         try:
             FileSystems.get_filesystem(path)

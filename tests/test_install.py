@@ -34,7 +34,7 @@ def lend_compiled_kernels(installed):
 def repository(tmp_path_factory):
     """A new git repository of the files that a build reads."""
     copy = tmp_path_factory.mktemp("repository")
-    for name in ("sketches", "transforms", "pipelines"):
+    for name in ("sketches", "dedupe", "transforms", "pipelines"):
         shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)

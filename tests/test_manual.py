@@ -84,7 +84,7 @@ def test_the_beam_yaml_example_runs():
 
 
 def test_a_metric_is_added_as_the_manual_says(tmp_path):
-    for package in ("sketches", "transforms", "pipelines"):
+    for package in ("sketches", "dedupe", "transforms", "pipelines"):
         shutil.copytree(ROOT / package, tmp_path / "neardistinct" / package)
     [space], [line] = (blocks("docs/contributing.md", language) for language in ("python", "text"))
     (tmp_path / "neardistinct/sketches/metrics/manhattan.py").write_text(space)

@@ -37,7 +37,7 @@ ReadTopic("kafka://a:1/b", ["x"])  # wrong
 
 def test_mistakes_are_caught_and_results_have_their_types(tmp_path):
     (tmp_path / "neardistinct").mkdir()
-    for package in ("sketches", "transforms", "pipelines"):
+    for package in ("sketches", "dedupe", "transforms", "pipelines"):
         (tmp_path / "neardistinct" / package).symlink_to(ROOT / package)
     (tmp_path / "program.py").write_text(PROGRAM)
     checked = subprocess.run(

@@ -43,9 +43,7 @@ class BoundedGraph:
         self.inputs: list[tuple[FileInput | None, ReadingLog]] = [(files, log)]
         if source.against:
             dim = self._dim if files is None or files.has_rows else source.dim
-            other = dataclasses.replace(
-                source, addresses=source.against, dim=dim, time=None, time_format=None
-            )
+            other = source.other_input(dim=dim, time=None, time_format=None)
             log = ReadingLog(FileSystems.join(folder, "against"))
             self.inputs.append((others := FileInput.open(other, log.folder), log))
             self._dim = others.dim if others.has_rows else self._dim

@@ -10,9 +10,10 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from neardistinct.pipelines import filesystems
+from neardistinct.pipelines.commands.accounting import account_for, send, warn
 from neardistinct.pipelines.commands.bounded_graph import BoundedGraph
 from neardistinct.pipelines.commands.progress import reporting
-from neardistinct.pipelines.config import Config, Output, is_topic
+from neardistinct.pipelines.config import Config, Counting, is_topic
 from neardistinct.pipelines.errors import UserError
 from neardistinct.pipelines.files.listing import partition_of
 from neardistinct.pipelines.files.versions import InputVersions
@@ -20,19 +21,25 @@ from neardistinct.pipelines.output.results import (
     CUT_ROWS,
     cut_warning,
     deliver,
-    read_summary,
     result_from_json,
     result_json,
     result_key,
-    table_lines,
 )
 from neardistinct.pipelines.output.saved_sketches import SketchSet
 from neardistinct.pipelines.output.spool import Entry, Spool
-from neardistinct.pipelines.output.tally import ReadingLog, Tally
+from neardistinct.pipelines.output.tally import ReadingLog
 from neardistinct.pipelines.runners import beam_options
-from neardistinct.pipelines.terminal import NOTES_SHOWN, say
+from neardistinct.pipelines.terminal import say
+from neardistinct.pipelines.writers.results import write_results
 from neardistinct.sketches import DistinctSketch
-from neardistinct.transforms.findings import AnyResult
+from neardistinct.transforms.elements import FlatResult
+from neardistinct.transforms.findings import AnyResult, FlatFindings
+
+_NEARLY_ALL = 0.9
+_DEDUPE_HINT = (
+    "note: nearly every row is distinct, so this estimate says little of how many are duplicates. "
+    "`neardistinct dedupe` gives the exact count, and the rows."
+)
 
 
 class _Results:
@@ -107,11 +114,7 @@ def _scratch_folder(options: PipelineOptions) -> AbstractContextManager[str]:
 def _deliver(
     results: _Results, logs: Sequence[ReadingLog], sketches: SketchSet | None, config: Config
 ) -> None:
-    _warn([text for log in logs for (text,) in log.notes])
-    if config.output.rejects:
-        _send((("", line) for log in logs for *_, line in log.rejected), config.output.rejects, config)
-    names = ("", "--against: ")
-    summary = "\n".join(_summary(log, name, config.output) for log, name in zip(logs, names, strict=False))
+    tally, summary = account_for(logs, config)
     if sketches:
         _save_sketches(results, sketches)
     if config.output.report:
@@ -119,27 +122,28 @@ def _deliver(
 
         run_report.write(config, results, config.output.report)
     if is_topic(config.output.address):
-        _send(((result_key(one), result_json(one)) for one in results), config.output.address, config)
-    elif config.output.is_table:
-        deliver(table_lines(results), config.output.address)
-    else:
+        send(((result_key(one), result_json(one)) for one in results), config.output.address, config)
+    elif config.output.result_format == "jsonl":
         deliver((line for *_, line, _ in results.spool), config.output.address)
+    else:
+        has_findings = config.counting.top or config.input.against
+        write_results(results, FlatFindings if has_findings else FlatResult, config.output)
+    if not config.input.is_topic and _is_nearly_all_distinct(
+        results, tally.read - tally.rejected, config.counting
+    ):
+        say(_DEDUPE_HINT)
     say(summary)
 
 
-def _summary(log: ReadingLog, name: str, output: Output) -> str:
-    """Raises if the input has too many rejected rows."""
-    tally = Tally()
-    tally.add(log.batches, log.rejected)
-    summary = name + "\n".join([read_summary(tally.read, tally.rejected), *tally.commonest_reasons()])
-    if tally.rejected and not output.rejects:
-        summary += "\n  --rejects PATH saves them all."
-    if tally.rejected > output.max_rejected * tally.read:
-        raise UserError(
-            f"Too many rows were rejected to give a result. {summary}\n"
-            f"To count the others all the same, give --max-rejected 1."
-        )
-    return summary
+def _is_nearly_all_distinct(results: _Results, rows: int, counting: Counting) -> bool:
+    """Whether the estimate's error may be as large as the number of duplicates."""
+    if counting.window or counting.every or counting.last_rows:
+        return False
+    sampled = [(one.estimate, one.exact) for one in results]
+    return (
+        not all(exact for _, exact in sampled)
+        and sum(estimate for estimate, _ in sampled) >= _NEARLY_ALL * rows
+    )
 
 
 def _save_sketches(results: Iterable[AnyResult], sketches: SketchSet) -> None:
@@ -149,22 +153,6 @@ def _save_sketches(results: Iterable[AnyResult], sketches: SketchSet) -> None:
         if saved:
             DistinctSketch.from_bytes(saved).merge(DistinctSketch.from_bytes(saved))
     except ValueError:
-        _warn(
+        warn(
             ["`merge` will not take these sketches: it needs the grid method, and windows that do not slide."]
         )
-
-
-def _send(lines: Iterable[tuple[str, str]], address: str | None, config: Config) -> None:
-    if address and is_topic(address):
-        from neardistinct.pipelines.commands.run_stream import publish
-
-        publish(address, lines, config)
-    else:
-        deliver((text for _, text in lines), address)
-
-
-def _warn(notes: list[str]) -> None:
-    for note in notes[:NOTES_SHOWN]:
-        say(f"warning: {note}")
-    if len(notes) > NOTES_SHOWN:
-        say(f"warning: and {len(notes) - NOTES_SHOWN:,} more.")

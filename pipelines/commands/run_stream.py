@@ -13,6 +13,7 @@ from neardistinct.pipelines.config import Config, is_topic
 from neardistinct.pipelines.config.parts import MESSAGE_KEY
 from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.output import lines
+from neardistinct.pipelines.output.csv_cells import DELIMITERS
 from neardistinct.pipelines.output.lines import Line
 from neardistinct.pipelines.output.saved_sketches import SketchSet
 from neardistinct.pipelines.parsing.fields import RowParser
@@ -22,7 +23,7 @@ from neardistinct.pipelines.streams.brokers.addresses import topic_at
 from neardistinct.pipelines.streams.brokers.pubsub_names import pubsub_path
 from neardistinct.pipelines.streams.messages import ParseMessages, SourceRows
 from neardistinct.pipelines.streams.registry import RegistryAddress
-from neardistinct.pipelines.streams.sinks import STDERR, STDOUT, Destination, WriteOutput
+from neardistinct.pipelines.streams.sinks import STDERR, STDOUT, Destination, WriteCsv, WriteOutput
 from neardistinct.pipelines.streams.sources import ReadTopic, preview_topic
 from neardistinct.pipelines.terminal import say
 
@@ -49,10 +50,7 @@ def run(config: Config) -> None:
             f"One reader takes all {partitions:,} partitions, and feeds {workers:,} workers. "
             f"Unless the job starts from a checkpoint, give --readers {partitions}."
         )
-    if config.output.is_table:
-        Destination(config.output.address or STDOUT).write(
-            [("", lines.table_heading(config.input.key, config.counting))]
-        )
+    _write_heading(config)
     follow(pipeline, config.input.addresses[0])
 
 
@@ -79,9 +77,11 @@ def build(config: Config) -> beam.Pipeline:
         _ = results | "SaveSketches" >> beam.Map(sketches.save)
     rejected = (rows.rejected, counted.rejected) | "JoinRejected" >> beam.Flatten()
     late_address = config.output.late or config.output.rejects or STDERR
-    is_table = config.output.is_table
-    _ = results | "WriteResults" >> WriteOutput(
-        config.output.address or STDOUT, kafka=config.streaming.kafka, table=is_table
+    address, kind = config.output.address or STDOUT, config.output.result_format
+    _ = results | "WriteResults" >> (
+        WriteCsv(address, kind)
+        if kind in DELIMITERS
+        else WriteOutput(address, kafka=config.streaming.kafka, table=kind == "table")
     )
     _ = rejected | "WriteRejected" >> WriteOutput(
         config.output.rejects or STDERR, kafka=config.streaming.kafka
@@ -123,6 +123,15 @@ def check_topic(address: str, config: Config) -> None:
 
 def publish(address: str, keyed_lines: Iterable[Line], config: Config) -> None:
     Destination(address, config.streaming.kafka).write(keyed_lines)
+
+
+def _write_heading(config: Config) -> None:
+    address, kind = config.output.address or STDOUT, config.output.result_format
+    if kind == "table":
+        Destination(address).write([("", lines.table_heading(config.input.key, config.counting))])
+    # A job that starts again goes on under the header that it wrote before.
+    elif kind in DELIMITERS and (address == STDOUT or not filesystems.size(address)):
+        Destination(address).write([("", lines.csv_heading(kind))])
 
 
 def _read_with_dataflow(pipeline: beam.Pipeline, config: Config, parser: RowParser) -> SourceRows:

@@ -1,23 +1,34 @@
 """`neardistinct merge` and `neardistinct compare`, which take saved sketches."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.config import Config, Output, is_topic
 from neardistinct.pipelines.errors import UserError, as_users_mistake
 from neardistinct.pipelines.files.listing import find_files, is_pipe
-from neardistinct.pipelines.output.results import deliver, interval, result_lines
+from neardistinct.pipelines.output.results import deliver, interval
 from neardistinct.pipelines.output.saved_sketches import SketchSet, check_finished, digest
 from neardistinct.pipelines.terminal import aligned, say
+from neardistinct.pipelines.writers.results import write_results, write_rows
 from neardistinct.sketches import DistinctSketch, Overlap
 from neardistinct.sketches.format.envelope import SKETCH_MAGIC
 from neardistinct.sketches.methods import open_engine
 from neardistinct.transforms.as_text import json_text
-from neardistinct.transforms.elements import Result
+from neardistinct.transforms.elements import FlatResult, Result
 from neardistinct.transforms.findings import as_count
 from neardistinct.transforms.query import Query
 
 _NO_RECORDS = "a sketch was saved with no records, so its groups are shown by their points"
+
+
+class _OverlapRow(NamedTuple):
+    things: str
+    estimate: float
+    lower: float
+    upper: float
+    exact: bool
+    warnings: str
 
 
 def merge(config: Config) -> None:
@@ -27,7 +38,7 @@ def merge(config: Config) -> None:
     result = _result(merged, config)
     if config.output.save_sketches:
         SketchSet(config.output.save_sketches, "merged", digest(merged.to_bytes())).save(result)
-    deliver(result_lines([result], config.output), config.output.address)
+    write_results([result], FlatResult, config.output)
     say(f"{_described(paths, merged)} merged.")
 
 
@@ -38,13 +49,19 @@ def compare(config: Config) -> None:
     first, second = map(_merged, paths)
     with as_users_mistake(f"Cannot compare {names[0]} with {names[1]}: "):
         found = first.overlap(second, config.counting.confidence)
-    deliver(_overlap_lines(found, names, config.output), config.output.address)
+    if config.output.result_format in ("table", "jsonl"):
+        deliver(_overlap_lines(found, names, config.output), config.output.address)
+    else:
+        rows = (
+            _OverlapRow(name, *as_count(one), json_text(one.warnings)) for name, one in vars(found).items()
+        )
+        write_rows(rows, _OverlapRow, config.output)
     say(f"{_described(paths[0], first)} compared with {_described(paths[1], second)}.")
 
 
 def _overlap_lines(found: Overlap, names: Sequence[str], output: Output) -> Iterator[str]:
     counts, warnings = vars(found), found.shared.warnings
-    if not output.is_table:
+    if output.result_format == "jsonl":
         yield json_text({name: as_count(count) for name, count in counts.items()} | {"warnings": warnings})
         return
     titles = ["in both", *(f"only in {name}" for name in names)]

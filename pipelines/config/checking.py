@@ -13,6 +13,7 @@ from neardistinct.pipelines.config.parts import (
     STANDARD_INPUT,
     Config,
     Counting,
+    Deduping,
     Input,
     Output,
     Streaming,
@@ -21,6 +22,9 @@ from neardistinct.pipelines.config.parts import (
 )
 from neardistinct.pipelines.errors import UserError, shorten, suggestion
 from neardistinct.sketches.primitives import limits
+
+# Each is whether it was made, and what to say then.
+_Mistakes = list[tuple[Any, str]]
 
 
 def make_config(
@@ -41,24 +45,31 @@ def make_config(
             raise UserError(f"{what}: {error}") from None
     if "embed" in parsed:
         parsed.setdefault("metric", "cosine")
-    if command != "calibrate":
-        # One job's file serves both commands.
-        parsed.pop("label", None)
+    if command == "dedupe" and (windows := parsed.keys() & {"window", "last_rows", "every"}):
+        raise UserError(
+            f"`dedupe` has no windows: take `{min(windows)}` out of the job's file. It has `within`."
+        )
+    for name in list(parsed):
+        # One job's file serves several commands.
+        if OPTIONS[name].commands in {("calibrate",), ("dedupe",)} - {(command,)}:
+            del parsed[name]
 
     def given(part: type) -> dict[str, Any]:
         return {field.name: parsed[name] for name, field in options_of(part).items() if name in parsed}
 
     source = Input(**given(Input), has_chosen_units="metric" in parsed or "scale" in parsed)
-    parts: list[Any] = [part(**given(part)) for part in (Counting, Streaming, Output)]
+    parts: list[Any] = [part(**given(part)) for part in (Counting, Streaming, Output, Deduping)]
     config = dataclasses.replace(Config(source, *parts, **given(Config)), job_file=job_file)
     if config.input.embed and (config.input.traits.takes_one_value or config.input.traits.is_geographic):
         raise UserError(
             f"--embed makes vectors, which --metric {config.input.metric} does not take. Drop --metric."
         )
-    if command in ("run", "calibrate") and not config.input.addresses:
+    if command in ("run", "dedupe", "calibrate") and not config.input.addresses:
         raise UserError("Give --input: a file, a glob or a topic.")
-    if command == "run":
-        _check_run(config)
+    if command in _CHECKS:
+        for is_made, message in [*_shared_mistakes(config), *_CHECKS[command](config)]:
+            if is_made:
+                raise UserError(message)
     return config
 
 
@@ -80,13 +91,65 @@ def _parse(option: Option, setting: Setting | Section) -> Any:
     return option.parse(setting)
 
 
-def _check_run(config: Config) -> None:
+def _shared_mistakes(config: Config) -> _Mistakes:
+    source, topic = config.input, config.input.is_topic
+    return [
+        (config.counting.alpha is None, "Give --alpha. `neardistinct calibrate` helps to choose it."),
+        (source.time_format and not source.time, "--time-format needs --time: the column that it describes."),
+        (
+            source.against_columns and not source.against,
+            "--against-columns needs --against: the other files.",
+        ),
+        (any(map(is_topic, source.against)), "--against takes files. Save the messages as JSON Lines."),
+        (
+            STANDARD_INPUT in source.against and STANDARD_INPUT in source.addresses,
+            "Standard input can be --input or --against, not both.",
+        ),
+        (source.key == MESSAGE_KEY and not topic, f"--key {MESSAGE_KEY} is for topics. Name a column."),
+        (is_topic(config.output.report), "--report takes a file, not a topic."),
+    ]
+
+
+def _dedupe_mistakes(config: Config) -> _Mistakes:
+    source, deduping, output = config.input, config.deduping, config.output
+    paths = [*source.addresses, *output.row_files.values(), output.rejects]
+    unnamed = [
+        f"{name} {path}"
+        for name, path in output.row_files.items()
+        if output.row_format(path) in (None, "table")
+    ]
+    return [
+        (any(map(is_topic, paths)), "`dedupe` reads and writes files. Save the messages as JSON Lines."),
+        (deduping.within and not source.time, "--within needs --time: the column of event times."),
+        (deduping.contained and not source.against, "--contained needs --against: the longer texts."),
+        (deduping.contained and not source.traits.shingle, "--contained is for --metric jaccard."),
+        (
+            source.best and source.against,
+            "With --against, rows are not compared with each other. Drop --best.",
+        ),
+        (
+            deduping.index and source.against,
+            "Give --index or --against, not both. To use both, run the two one after the other.",
+        ),
+        (
+            unnamed,
+            f"The format of {''.join(unnamed[:1])} is unclear. End its name in .csv, .tsv, .jsonl, "
+            ".parquet or .geojson, or give one of those as --format.",
+        ),
+        (
+            not output.row_files and output.format not in (None, "table", "jsonl"),
+            f"--format {output.format} needs a file to write: give --output, --dropped or --labelled.",
+        ),
+    ]
+
+
+def _run_mistakes(config: Config) -> _Mistakes:
     source, counting, output, topic = config.input, config.counting, config.output, config.input.is_topic
+    kind = output.result_format
     running = counting.every and not (counting.window or counting.last_rows)
     asked = {"--against": source.against, "--top": counting.top, "--parts": (counting.parts or 1) > 1}
     twice = next((f"{name} takes a second pass" for name, is_given in asked.items() if is_given), None)
-    mistakes = [
-        (counting.alpha is None, "Give --alpha. `neardistinct calibrate` helps to choose it."),
+    return [
         (counting.capacity and counting.error, "Give --capacity or --error, not both."),
         (counting.window and counting.last_rows, "Give --window or --last-rows, not both."),
         (counting.window and not (source.time or topic), "--window needs --time: the column of event times."),
@@ -95,7 +158,6 @@ def _check_run(config: Config) -> None:
             counting.idle_expiry and not running,
             "--idle-expiry is for a running count: --every with no window.",
         ),
-        (source.time_format and not source.time, "--time-format needs --time: the column that it describes."),
         (counting.replace and not counting.sample, "--replace needs --sample: how many groups to draw."),
         (
             twice and topic and not config.streaming.stop_at_end,
@@ -105,14 +167,9 @@ def _check_run(config: Config) -> None:
             twice and (counting.every or counting.last_rows),
             f"{twice}, which is for the whole input or a fixed --window. Drop --every and --last-rows.",
         ),
-        (any(map(is_topic, source.against)), "--against takes files. Save the messages as JSON Lines."),
         (
             source.against and source.key == MESSAGE_KEY,
             f"The files of --against have no {MESSAGE_KEY}. Name a column.",
-        ),
-        (
-            STANDARD_INPUT in source.against and STANDARD_INPUT in source.addresses,
-            "Standard input can be --input or --against, not both.",
         ),
         (topic and len(source.addresses) > 1, "Give one topic as --input, with no other topic or file."),
         (
@@ -121,15 +178,18 @@ def _check_run(config: Config) -> None:
         ),
         (topic and source.input_format == DOCUMENTS, "--input-format documents is for files."),
         (config.streaming.schema_registry and not topic, "--schema-registry is for topics."),
-        (source.key == MESSAGE_KEY and not topic, f"--key {MESSAGE_KEY} is for topics. Name a column."),
-        (is_topic(output.address) and output.format == "table", "A topic takes jsonl. Drop --format table."),
+        (is_topic(output.address) and kind != "jsonl", f"A topic takes jsonl. Drop --format {kind}."),
+        (
+            kind in ("parquet", "geojson") and topic and not config.streaming.stop_at_end,
+            f"A {kind} file is whole only at its end, and this job has none. Write jsonl or csv, "
+            "or give --stop-at-end.",
+        ),
         (is_topic(output.save_sketches), "--save-sketches takes a folder, not a topic."),
-        (is_topic(output.report), "--report takes a file, not a topic."),
         (
             output.report and topic and not config.streaming.stop_at_end,
             "--report of a topic needs --stop-at-end.",
         ),
     ]
-    for is_made, message in mistakes:
-        if is_made:
-            raise UserError(message)
+
+
+_CHECKS = {"run": _run_mistakes, "dedupe": _dedupe_mistakes}

@@ -1,9 +1,9 @@
 """A job's settings. Each field of a part is both a flag and a key of the YAML file."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 from neardistinct.pipelines.config import values
@@ -23,18 +23,29 @@ MESSAGE_KEY = "@key"
 STANDARD_INPUT = "-"
 DOCUMENTS = "documents"
 _FORMATS = ("csv", "json", "parquet", "arrow", "npy", "xlsx", "gpx", "gpkg", DOCUMENTS)
-_JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.\w+)?$", re.IGNORECASE)
+# The formats of an output, by how its name ends. An ending for compression may follow.
+OUTPUT_ENDINGS = {
+    **{name: name for name in ("csv", "tsv", "jsonl", "parquet", "geojson")},
+    "ndjson": "jsonl",
+    "json": "jsonl",
+    "geoparquet": "parquet",
+    "pq": "parquet",
+}
+_OUTPUT_FORMATS = ("table", *dict.fromkeys(OUTPUT_ENDINGS.values()))
 
-
-_input = option_group("input", "run", "calibrate")
-_fields = option_group("input", "run")
+_input = option_group("input", "run", "dedupe", "calibrate")
+_fields = option_group("input", "run", "dedupe")
 _labels = option_group("input", "calibrate")
-_dialect = option_group("how the input is written (detected unless given)", "run", "calibrate")
+_dialect = option_group("how the input is written (detected unless given)", "run", "dedupe", "calibrate")
+_points = option_group("distance", "run", "dedupe", "calibrate")
 _counting = option_group("counting", "run")
+_duplicates = option_group("duplicates", "dedupe")
 _answer = option_group("answer", "run", "merge")
 _windows = option_group("windows", "run")
 _streams = option_group("streams", "run")
-_output = option_group("output", "run")
+_output = option_group("output", "run", "dedupe")
+_sketches = option_group("output", "run", "merge")
+_rows = option_group("output", "dedupe")
 
 _SWITCH: dict[str, Any] = {"parse": values.yes_or_no, "default": False, "shape": "switch"}
 
@@ -53,10 +64,13 @@ class Input:
     )
     against: tuple[str, ...] = _fields(
         "FILE",
-        "also count the things that these files have too, and the new ones",
+        "other files: run also counts what they share with the input, and dedupe drops that",
         default=(),
         shape="list",
         is_path=True,
+    )
+    against_columns: tuple[str, ...] = _fields(
+        "A,B", "the --columns of those files, where they differ", default=(), shape="commas"
     )
     columns: tuple[str, ...] = _input(
         "A,B",
@@ -76,9 +90,13 @@ class Input:
     embed: str | None = _input(
         "MODEL", "turn the text into vectors with this sentence model (metric: cosine)"
     )
-    key: str | None = _fields("COLUMN", f"count each value apart; {MESSAGE_KEY} is a message's own key")
+    key: str | None = _fields("COLUMN", f"take each value's rows apart; {MESSAGE_KEY} is a message's own key")
     time: str | None = _fields("COLUMN", "each row's event time")
     label: str | None = _labels("COLUMN", "choose alpha from this column, which names each row's true group")
+    id: str | None = _duplicates("COLUMN", "what group_id shows (default: the kept row's number, from 0)")
+    best: str | None = _duplicates(
+        "COLUMN", "judge rows from its highest value down, so that the best copy is kept"
+    )
     input_format: str | None = _dialect(
         "NAME", f"{', '.join(_FORMATS)} (each file is a row)", values.one_of(*_FORMATS)
     )
@@ -107,6 +125,11 @@ class Input:
     def traits(self) -> MetricTraits:
         return METRICS.get(self.metric, OWN_METRIC)
 
+    def other_input(self, **changes: Any) -> "Input":
+        """That of --against."""
+        columns = self.against_columns or self.columns
+        return dataclasses.replace(self, addresses=self.against, columns=columns, **changes)
+
     @property
     def has_own_metric(self) -> bool:
         return self.metric not in METRICS
@@ -125,20 +148,15 @@ class Input:
 class Counting:
     """What is counted, and in which windows. Durations are seconds; `every` is rows with `last_rows`."""
 
-    alpha: float | None = _counting(
-        "DISTANCE", "points at most this far apart are one thing", values.number, also=["calibrate"]
-    )
-    scale: tuple[float, ...] | None = _counting(
+    alpha: float | None = _points("DISTANCE", "points at most this far apart are one thing", values.number)
+    scale: tuple[float, ...] | None = _points(
         "A,B",
         "divide each column by its own unit, such as 1e7 for E7 degrees (euclidean, haversine)",
         values.number,
-        also=["calibrate"],
         shape="commas",
     )
-    shingle: str | None = _counting(
-        "UNIT:N",
-        "char:N or word:N, such as word:5 for documents (jaccard; default: char:3)",
-        also=["calibrate"],
+    shingle: str | None = _points(
+        "UNIT:N", "char:N or word:N, such as word:5 for documents (jaccard; default: char:3)"
     )
     method: MethodName = _counting(
         "NAME", "auto (default), grid or last-seen", values.one_of(*METHODS), "auto"
@@ -150,7 +168,9 @@ class Counting:
     projection: int | None = _counting(
         "K", "lay the grid over a random projection to K dimensions", values.positive_count
     )
-    seed: int = _counting("N", "decides the sample (default: 0)", values.count, 0, also=["calibrate"])
+    seed: int = _points(
+        "N", "decides what is left to chance, such as the sample (default: 0)", values.count, 0
+    )
     representative: Representative | None = _counting(
         "WHICH", "a group's random, first or latest row stands for it", values.one_of(*REPRESENTATIVES)
     )
@@ -159,7 +179,7 @@ class Counting:
         "count text, embeddings or hashes in N parts, which workers share (default: 1)",
         values.positive_count,
     )
-    top: int | None = _counting("K", "also find the K largest groups", values.count)
+    top: int | None = _counting("K", "show the K largest groups", values.count, also=["dedupe"])
     sample: int = _answer("K", "also draw K groups uniformly", values.count, 0)
     replace: bool = _answer("", "draw with replacement", **_SWITCH)
     confidence: float = _answer(
@@ -174,6 +194,24 @@ class Counting:
     )
     idle_expiry: float | None = _windows(
         "DURATION", "a running count forgets a key that is quiet for this long", values.positive_duration
+    )
+
+
+@dataclass(frozen=True)
+class Deduping:
+    """Which rows are duplicates, besides what `Input` and `Counting` say of their distance."""
+
+    within: float | None = _duplicates(
+        "DURATION", "a kept row covers only the rows less than this long after it", values.positive_duration
+    )
+    contained: bool = _duplicates(
+        "", "with --against and jaccard: also find a text inside a longer one", **_SWITCH
+    )
+    exhaustive: bool = _duplicates("", "miss no pair of texts or long vectors, at whatever cost", **_SWITCH)
+    index: str | None = _duplicates(
+        "FOLDER",
+        "also judge rows against those that earlier runs kept there, and add this run's",
+        is_path=True,
     )
 
 
@@ -200,16 +238,23 @@ class Output:
 
     address: str | None = _output(
         "PATH",
-        "a file or topic for the results (default: standard output)",
+        "a file or topic for the results (default: standard output); for dedupe, a file for the kept rows",
         also=["merge", "compare"],
         is_path=True,
         name="output",
     )
     format: str | None = _output(
         "NAME",
-        "table or jsonl (default: table; jsonl for a topic or a .jsonl file)",
-        values.one_of("table", "jsonl"),
+        f"{', '.join(_OUTPUT_FORMATS)} (default: as the file's name ends; else table, or jsonl for a topic)",
+        values.one_of(*_OUTPUT_FORMATS),
         also=["merge", "compare"],
+    )
+    dropped: str | None = _rows("PATH", "a file for the duplicates, with their labels", is_path=True)
+    labelled: str | None = _rows(
+        "PATH", "a file for the kept and the dropped rows, with their labels", is_path=True
+    )
+    guard_formulas: bool = _rows(
+        "", "in a CSV file, put ' before text that a spreadsheet would run", **_SWITCH
     )
     report: str | None = _output(
         "PATH", "also write an HTML page with plots", also=["calibrate"], is_path=True
@@ -219,14 +264,26 @@ class Output:
     max_rejected: float = _output(
         "SHARE", "fail if more of a file's rows are rejected (default: 0.5)", values.share, 0.5
     )
-    save_sketches: str | None = _output(
-        "FOLDER", "save each result's sketch there, for `merge`", also=["merge"], is_path=True
+    save_sketches: str | None = _sketches(
+        "FOLDER", "save each result's sketch there, for `merge`", is_path=True
     )
 
     @property
-    def is_table(self) -> bool:
-        wants_json = is_topic(self.address) or _JSON_NAME.search(self.address or "")
-        return self.format == "table" if self.format else not wants_json
+    def result_format(self) -> str:
+        return self.format or (
+            "jsonl" if is_topic(self.address) else format_by_name(self.address or "") or "table"
+        )
+
+    @property
+    def row_files(self) -> dict[str, str]:
+        """For `dedupe`: the paths that were given, by their flags."""
+        paths = {"--output": self.address, "--dropped": self.dropped, "--labelled": self.labelled}
+        return {name: path for name, path in paths.items() if path}
+
+    def row_format(self, path: str) -> str | None:
+        """Each goes by its own name. --format is for --output, and for a name that tells none."""
+        by_name = format_by_name(path)
+        return self.format or by_name if path == self.address else by_name or self.format
 
 
 @dataclass(frozen=True)
@@ -237,6 +294,7 @@ class Config:
     counting: Counting
     streaming: Streaming
     output: Output
+    deduping: Deduping
     beam: Section = _streams("", "Beam's pipeline options", shape="section")
     # Where the settings were read from, so that no output replaces it.
     job_file: str | None = None
@@ -250,10 +308,15 @@ def options_of(part: Any) -> dict[str, dataclasses.Field[Any]]:
 
 OPTIONS: Mapping[str, Option] = {
     name: field.metadata["option"]
-    for part in (Input, Counting, Streaming, Output, Config)
+    for part in (Input, Counting, Streaming, Output, Deduping, Config)
     for name, field in options_of(part).items()
 }
 
 
 def is_topic(address: str | None) -> bool:
     return address is not None and address.startswith(TOPIC_SCHEMES)
+
+
+def format_by_name(path: str) -> str | None:
+    endings = PurePath(path.lower()).name.split(".")[1:][-2:]
+    return next(filter(None, map(OUTPUT_ENDINGS.get, reversed(endings))), None)

@@ -30,6 +30,14 @@ class ParquetReader:
         with filesystems.reading(self.path) as stream:
             return float(pq.read_metadata(stream).num_rows)
 
+    def schema(self) -> pa.Schema:
+        """As it is stored. The batches may have other types that hold the same values."""
+        with filesystems.reading(self.path) as stream:
+            file = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+        schema, systems = file.schema_arrow, _geometry_systems(file.metadata)
+        is_declared = not systems or b"geo" in (schema.metadata or {})
+        return schema if is_declared else schema.with_metadata(with_geometries(schema, systems))
+
     def split(self, size: int) -> Iterator[Span]:
         with filesystems.reading(self.path) as stream:
             metadata = pq.read_metadata(stream)

@@ -36,7 +36,7 @@ class CopyReader:
             if not isinstance(item, RawRows):
                 yield item
                 continue
-            table, positions = item
+            table, positions, _ = item
             if not isinstance(table, pa.Table):
                 blobs, errors = record_codec.pack_all(records := table)
                 for row, error in errors.items():

@@ -28,10 +28,15 @@ class Span(NamedTuple):
 
 
 class RawRows(NamedTuple):
-    """Records as they were written, each with its line or row number, counted from 1."""
+    """Records as they were written, each with its line or row number, counted from 1.
+
+    Attributes:
+        payloads: The text of each, where they were JSON. Parsing may have rounded its numbers.
+    """
 
     records: RawRecords
     positions: Integers
+    payloads: Sequence[bytes] | None = None
 
 
 class Note(NamedTuple):

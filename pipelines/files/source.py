@@ -112,13 +112,10 @@ class OpenFile:
     def parsed(self, span: Span, raw: Iterator[Found]) -> Iterator[Read]:
         # Rows are counted, not lines, so that a title or a blank line changes no sample.
         place = self.piece.number * _ROWS_PER_FILE + span.position - self.reader.whole.position
-        notes = self.notes if span.start == self.reader.whole.start else ()
         with self.piece.named_in_errors():
-            for found in itertools.chain(notes, self._partitioned(raw)):
-                if isinstance(found, Note):
-                    yield Note(self.piece.named(found.text))
-                elif isinstance(found, DeadLetter):
-                    yield found._replace(origin=self.piece.name)
+            for found in self.as_written(span, raw):
+                if not isinstance(found, RawRows):
+                    yield found
                 elif self.parser:
                     order = np.arange(place, place + len(found.positions))
                     place += len(found.positions)
@@ -129,10 +126,19 @@ class OpenFile:
                     if batch:
                         yield batch
 
+    def as_written(self, span: Span, raw: Iterator[Found]) -> Iterator[Found]:
+        """What the reader found, with the partition's columns, and under the name that the user gave."""
+        notes = self.notes if span.start == self.reader.whole.start else ()
+        for found in itertools.chain(notes, self._partitioned(raw)):
+            if isinstance(found, Note):
+                yield Note(self.piece.named(found.text))
+            else:
+                yield found._replace(origin=self.piece.name) if isinstance(found, DeadLetter) else found
+
     def _partitioned(self, raw: Iterator[Found]) -> Iterator[Found]:
         for found in raw:
             if isinstance(found, RawRows) and self.partition:
-                found = found._replace(records=_with_columns(found.records, self.partition))
+                found = RawRows(_with_columns(found.records, self.partition), found.positions)
             yield found
 
     def _readable(self) -> Generator[RawRecords, None, None]:
@@ -157,7 +163,8 @@ def _without_columns(source: Input, partition: Collection[str]) -> Input:
         return None if name and matches(name, list(partition)) else name
 
     columns = tuple(filter(own, source.columns))
-    return dataclasses.replace(source, columns=columns, key=own(source.key), time=own(source.time))
+    singles: dict[str, Any] = {name: own(getattr(source, name)) for name in ("key", "time", "id", "best")}
+    return dataclasses.replace(source, columns=columns, **singles)
 
 
 def _with_columns(records: RawRecords, partition: dict[str, str | None]) -> RawRecords:

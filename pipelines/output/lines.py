@@ -6,8 +6,16 @@ import orjson
 from apache_beam.utils.timestamp import Timestamp
 
 from neardistinct.pipelines.config import Counting
-from neardistinct.pipelines.output.results import dead_letter_json, result_json, result_key, table_lines
-from neardistinct.transforms.elements import DeadLetter, Result
+from neardistinct.pipelines.output.csv_cells import DELIMITERS, cell
+from neardistinct.pipelines.output.results import (
+    dead_letter_json,
+    flat_result,
+    result_json,
+    result_key,
+    table_lines,
+)
+from neardistinct.transforms.as_text import json_text
+from neardistinct.transforms.elements import DeadLetter, FlatResult, Result
 from neardistinct.transforms.findings import AnyResult
 
 Line = tuple[str, str]  # (key, text)
@@ -49,6 +57,18 @@ def size_of(line: Line) -> int:
 def short_key(key: str, room: int = _LONGEST_KEY_BYTES) -> str:
     is_short = len(key.encode()) <= max(min(room, _LONGEST_KEY_BYTES), _SHORTEST_KEY_BYTES)
     return key if is_short else hashlib.sha256(key.encode()).hexdigest()
+
+
+def csv_heading(kind: str) -> str:
+    return DELIMITERS[kind].join(FlatResult._fields)
+
+
+def csv_line(result: AnyResult, kind: str) -> Line:
+    texts = (
+        "" if value is None else value if isinstance(value, str) else json_text(value)
+        for value in flat_result(result)
+    )
+    return "", DELIMITERS[kind].join(cell(text, DELIMITERS[kind], guards=True) for text in texts)
 
 
 def table_heading(key: str | None, counting: Counting) -> str:

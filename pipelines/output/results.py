@@ -10,14 +10,21 @@ import numpy as np
 import orjson
 from apache_beam.utils.timestamp import Timestamp
 
-from neardistinct.pipelines.config import Output
 from neardistinct.pipelines.errors import clipped, writing
 from neardistinct.pipelines.filesystems import write_whole
 from neardistinct.pipelines.terminal import aligned, printable
 from neardistinct.sketches.answers import Estimate
 from neardistinct.transforms.as_text import json_text, rfc3339
-from neardistinct.transforms.elements import DeadLetter, Result, Sampled
-from neardistinct.transforms.findings import AnyResult, Count, Matched, OverlapResult, Repeats, TopResult
+from neardistinct.transforms.elements import DeadLetter, FlatResult, Result, Sampled
+from neardistinct.transforms.findings import (
+    AnyResult,
+    Count,
+    FlatFindings,
+    Matched,
+    OverlapResult,
+    Repeats,
+    TopResult,
+)
 
 CUT_ROWS = "cut_rows"
 CUT_ADVICE = (
@@ -93,8 +100,9 @@ def deliver(lines: Iterable[str], path: str | None) -> None:
     write_whole(path, (f"{line}\n".encode() for line in lines))
 
 
-def result_lines(results: Iterable[Result], output: Output) -> Iterator[str]:
-    return table_lines(results) if output.is_table else map(result_json, results)
+def flat_result(result: AnyResult) -> FlatResult | FlatFindings:
+    """Without its sketch, which has a file of its own."""
+    return result._replace(sketch=None).flat()
 
 
 def table_lines(results: Iterable[AnyResult], header: bool = True) -> Iterator[str]:

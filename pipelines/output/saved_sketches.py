@@ -38,7 +38,7 @@ class SketchSet:
     def of_run(cls, folder: str, source: Input, counting: Counting, content: Any) -> Self:
         """`content` identifies the rows, as tomorrow's file may have today's name. It must fit in JSON."""
         name = PurePath(source.addresses[0]).name.split(".")[0]
-        reading = _chosen(source, without={"addresses", "against", "has_chosen_units"})
+        reading = _chosen(source, without={"addresses", "against", "against_columns", "has_chosen_units"})
         # These shape only the answer, except that asking for any groups makes a sketch keep records.
         sketching = _chosen(counting, without={"confidence", "replace", "sample", "top"})
         asked = [bool(counting.sample), bool(counting.top), bool(source.against)]

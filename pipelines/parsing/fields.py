@@ -115,9 +115,9 @@ class RowParser:
             times = self.time_reader.read(column(readable, self.time), self.time, problems)
         keys = self._keys(readable, own_keys, problems)
         if readable is records:
-            records = self._legible(records)
+            records = self.legible(records)
         batch = SourceBatch(records, points, times, keys, origin, np.asarray(positions, np.int64), order)
-        return _set_aside(batch, problems) if problems else Parsed(batch, [])
+        return set_aside(batch, problems)
 
     def points(self, records: RawRecords, problems: cells.Problems) -> Any:
         """Each row's point. A row that has none gets a placeholder, and a reason in `problems`."""
@@ -145,7 +145,7 @@ class RowParser:
         is_possible = self.dim == 2 and len(self.columns) == 1
         return is_possible and cells.are_geometries(column(records, self.columns[0]), self.decimal)
 
-    def _legible(self, records: RawRecords) -> RawRecords:
+    def legible(self, records: RawRecords) -> RawRecords:
         """With WKT in place of the point's WKB."""
         if self.dim != 2 or len(self.columns) != 1 or not len(records):
             return records
@@ -203,7 +203,9 @@ def _width(source: Input) -> int | None:
     return source.dim or 1
 
 
-def _set_aside(batch: SourceBatch, problems: cells.Problems) -> Parsed:
+def set_aside(batch: SourceBatch, problems: cells.Problems) -> Parsed:
+    if not problems:
+        return Parsed(batch, [])
     bad = np.array(sorted(problems))
     places = zip(
         as_values(take(batch.records, bad)), bad.tolist(), take(batch.positions, bad).tolist(), strict=True

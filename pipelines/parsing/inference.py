@@ -109,7 +109,7 @@ def _with_names(source: Input, records: RawRecords, added: Collection[str]) -> I
     if len(columns) > MAX_DIMENSION:
         raise UserError(f"--columns names {len(columns):,} columns. The limit is {MAX_DIMENSION:,}.")
     singles = {}
-    for setting in ("key", "time", "label"):
+    for setting in ("key", "time", "label", "id", "best"):
         if (typed := getattr(source, setting)) and typed != MESSAGE_KEY:
             singles[setting], *others = _named(typed, names, records)
             if others:

@@ -36,6 +36,7 @@ th { font-weight: 500; white-space: nowrap; }
 td { white-space: nowrap; }
 td.long { white-space: normal; min-width: 20rem; overflow-wrap: anywhere; }
 .pairs tr:nth-child(odd) td { border-bottom: 0; padding-bottom: 0; }
+.sides td + td { white-space: normal; width: 50%; overflow-wrap: anywhere; } .sides p { margin: 0; }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; width: 1%; }
 summary { cursor: pointer; margin: .6rem 0; color: var(--main); }
 svg { display: block; width: 100%; height: auto; font-size: 12px; }

@@ -61,7 +61,7 @@ def write(config: Config, results: Iterable[AnyResult], path: str) -> None:
         path,
         title,
         tag("h1", title),
-        page.note(_settings(config.input, config.counting)),
+        page.note(described_settings(config.input, config.counting)),
         _overview(streams, next(keys), config) if streams else tag("p", "The input gave no results."),
         [_details(stream, steps.get(key), config) for key, stream in detailed.items()],
         None
@@ -203,7 +203,7 @@ def _window(result: AnyResult) -> str:
     return f"{rfc3339(result.window_start) or 'up'} to {rfc3339(result.window_end)}"
 
 
-def _settings(source: Input, counting: Counting) -> str:
+def described_settings(source: Input, counting: Counting, within: float | None = None) -> str:
     every = counting.every and (
         f"{counting.every:,} rows" if counting.last_rows else _duration(counting.every)
     )
@@ -218,6 +218,7 @@ def _settings(source: Input, counting: Counting) -> str:
         if counting.last_rows
         else counting.window and _duration(counting.window),
         "every": every,
+        "within": within and _duration(within),
     }
     return " · ".join(f"{name}: {value}" for name, value in settings.items() if value)
 

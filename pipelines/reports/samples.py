@@ -52,7 +52,7 @@ def repeats_section(repeats: Repeats) -> Content:
         f"{repeats.rows:,} rows are repeats."
     )
     percents = [100 * share for share in repeats.by_size]
-    return _size_chart(percents, "% of groups", "{:.3g}% of groups"), page.note(summary)
+    return size_chart(percents, "% of groups", "{:.3g}% of groups"), page.note(summary)
 
 
 def _plane_points(records: list[Any], source: Input) -> Floats | None:
@@ -122,11 +122,11 @@ def _sampled_sizes(sizes: Sequence[int]) -> Content:
         f"Of these groups {counts[0] / len(sizes):.1%} were seen once, "
         f"and {1 - len(sizes) / sum(sizes):.1%} of their rows are repeats."
     )
-    chart = _size_chart(counts, "sampled groups", f"{{:,}} of {len(sizes):,} groups")
+    chart = size_chart(counts, "sampled groups", f"{{:,}} of {len(sizes):,} groups")
     return chart, page.note(summary), page.note(shares)
 
 
-def _size_chart(heights: Sequence[float], title: str, tip: str) -> Content:
+def size_chart(heights: Sequence[float], title: str, tip: str) -> Content:
     """The bars are 1, 2, 3 to 4, 5 to 8, and so on. `tip` is a format for a bar's height."""
     bars = max(6, len(heights))
     names = [f"{2 ** (bar - 1) + 1:,} to {2**bar:,}" if bar > 1 else f"{bar + 1}" for bar in range(bars)]

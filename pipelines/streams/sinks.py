@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +20,7 @@ from apache_beam.utils.shared import Shared
 from neardistinct.pipelines.config import is_topic
 from neardistinct.pipelines.errors import writing
 from neardistinct.pipelines.filesystems import compressed, is_local
-from neardistinct.pipelines.output.lines import Line, fitted, json_line, short_key, table_line
+from neardistinct.pipelines.output.lines import Line, csv_line, fitted, json_line, short_key, table_line
 from neardistinct.pipelines.runners.streaming import is_dataflow
 from neardistinct.pipelines.streams.brokers.addresses import topic_at
 from neardistinct.pipelines.streams.brokers.contract import Writer
@@ -59,19 +59,27 @@ class WriteOutput(TypedTransform[PCollection[AnyResult | DeadLetter], Any]):
     ) -> None:
         super().__init__()
         self._destination = Destination(address, kafka)
-        self._table = table
+        self._format: Callable[[Any], Line] = table_line if table else json_line
 
     def display_data(self) -> dict[str, Any]:
         return {"address": self._destination.address}
 
     def expand(self, elements: PCollection[AnyResult | DeadLetter]) -> Any:
         address = self._destination.address
-        lines = elements | "Format" >> beam.Map(table_line if self._table else json_line)
+        lines = elements | "Format" >> beam.Map(self._format)
         is_streaming = elements.pipeline.options.view_as(StandardOptions).streaming
         if address.startswith("pubsub://") and is_streaming and is_dataflow(elements.pipeline):
             messages = lines | beam.Map(_pubsub_message).with_output_types(beam.io.PubsubMessage)
             return messages | beam.io.WriteToPubSub(pubsub_path(address, "topics"), with_attributes=True)
         return lines | "Write" >> beam.ParDo(_WriteFn(self._destination))
+
+
+class WriteCsv(WriteOutput):
+    """Writes results as the lines of a file of this kind, "csv" or "tsv", whose header is already there."""
+
+    def __init__(self, address: str, kind: str) -> None:
+        super().__init__(address)
+        self._format = lambda result: csv_line(result, kind)
 
 
 class Destination:

@@ -1,7 +1,7 @@
 """The envelope of all stored bytes, and a reader that trusts nothing in it.
 
     offset  size  content
-    0       4     magic: "NDSK" for a sketch, "NDST" for a transform's state
+    0       4     magic: "NDSK" for a sketch, "NDST" for a transform's state, "NDIX" for an index's file
     4       2     format version, little-endian
     6       n     body: one MessagePack map from field names to values
     6 + n   4     CRC-32 of all that comes before, little-endian
@@ -22,7 +22,9 @@ from neardistinct.sketches.primitives.arrays import Array, Integers
 
 FORMAT_VERSION = 3
 SKETCH_MAGIC = b"NDSK"
+INDEX_MAGIC = b"NDIX"
 _STATE_MAGIC = b"NDST"
+_KINDS = {SKETCH_MAGIC: "sketch", INDEX_MAGIC: "index", _STATE_MAGIC: "state"}
 
 _HEADER = struct.Struct("<4sH")
 _CHECKSUM = struct.Struct("<I")
@@ -39,8 +41,9 @@ def unseal(magic: bytes, data: bytes) -> "Fields":
         raise TypeError(f"expected bytes, not {type(data).__name__}")
     view = memoryview(bytes(data))
     if view[:4] != magic:
-        what = "sketch" if magic == SKETCH_MAGIC else "state"
-        raise ValueError(f"these bytes are not a neardistinct {what}: they do not begin with {magic!r}")
+        raise ValueError(
+            f"these bytes are not a neardistinct {_KINDS[magic]}: they do not begin with {magic!r}"
+        )
     if len(view) < _HEADER.size + _CHECKSUM.size:
         raise damaged("they are cut short")
     content, checksum = view[: -_CHECKSUM.size], view[-_CHECKSUM.size :]

@@ -29,6 +29,9 @@ class Purpose(enum.IntEnum):
     PART = 9
     ROW = 10
     FINE_CELL = 11
+    MINHASH = 12
+    ROTATION = 13
+    BAND = 14
 
 
 @inlined
@@ -47,7 +50,7 @@ def combine(state: Any, value: Any) -> Any:
 
 
 @inlined
-def _with_coordinate(state: Any, value: float) -> Any:
+def with_coordinate(state: Any, value: float) -> Any:
     # Adding zero turns -0.0 into 0.0.
     state = (state ^ np.float64(value + 0.0).view(np.uint64)) * _GOLDEN
     return state ^ state >> np.uint64(32)
@@ -57,9 +60,9 @@ def _with_coordinate(state: Any, value: float) -> Any:
 def hash_point(points: Floats, row: int, salt: int) -> Any:
     state = np.uint64(salt)
     if points.shape[1] == 2:
-        return mix(_with_coordinate(_with_coordinate(state, points[row, 0]), points[row, 1]))
+        return mix(with_coordinate(with_coordinate(state, points[row, 0]), points[row, 1]))
     for axis in range(points.shape[1]):
-        state = _with_coordinate(state, points[row, axis])
+        state = with_coordinate(state, points[row, axis])
     return mix(state)
 
 

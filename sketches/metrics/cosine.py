@@ -1,6 +1,7 @@
 """The cosine distance between vectors."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class CosineSpace(EuclideanSpace):
         zeros = np.flatnonzero(_all_zero(points)).tolist()
         return dict.fromkeys(zeros, "a zero vector has no direction for cosine") | super().faults(points)
 
-    def distance_of(self, squared: float) -> float:
+    def distance_of(self, squared: Any) -> Any:
         return squared / 2
 
     def features(self, points: Array) -> Array:

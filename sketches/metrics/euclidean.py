@@ -103,9 +103,9 @@ class EuclideanSpace(VectorSpace):
     def ruler(self, features: Array) -> Ruler:
         return _SquaredRuler(self, features)
 
-    def distance_of(self, squared: float) -> float:
-        """The metric's distance between points whose features are at this squared distance."""
-        return math.sqrt(squared)
+    def distance_of(self, squared: Any) -> Any:
+        """The metric's distance between points whose features are at this squared distance, or at these."""
+        return np.sqrt(squared)
 
 
 class _SquaredRuler(Ruler):
@@ -126,7 +126,7 @@ class _SquaredRuler(Ruler):
         return type(self._space)(dataclasses.replace(self._space.settings, alpha=alpha)).squared_radius
 
     def distance_of(self, reading: float) -> float:
-        return self._space.distance_of(reading)
+        return float(self._space.distance_of(reading))
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Metres between latitudes and longitudes."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,8 @@ class HaversineSpace(EuclideanSpace):
         latitudes = points[:, :1].copy()
         return longitudes | faults_beyond(latitudes, 90.0, f"the latitude is out of range (±90): {hint}")
 
-    def distance_of(self, squared: float) -> float:
-        return 2 * EARTH_RADIUS_METRES * math.asin(min(1.0, math.sqrt(squared) / 2))
+    def distance_of(self, squared: Any) -> Any:
+        return 2 * EARTH_RADIUS_METRES * np.arcsin(np.minimum(1.0, np.sqrt(squared) / 2))
 
     def features(self, points: Array) -> Array:
         return _on_unit_sphere(np.ascontiguousarray(self._degrees(points), np.float64))

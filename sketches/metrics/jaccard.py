@@ -1,10 +1,11 @@
 """Jaccard distance between texts, on their whole sets of shingles."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from neardistinct.sketches.metrics.shingles import shingle_sets
+from neardistinct.sketches.metrics.shingles import shingle_hashes, shingle_sets
 from neardistinct.sketches.metrics.space import Ruler
 from neardistinct.sketches.metrics.texts import TextSpace
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
@@ -34,6 +35,9 @@ class JaccardSpace(TextSpace):
 
     def features(self, points: Array) -> Array:
         return shingle_sets(points, self._by_word, self._length)
+
+    def flat_features(self, points: Array) -> Iterator[tuple[Integers, Integers]]:
+        return shingle_hashes(points, self._by_word, self._length)
 
     def new_index(self) -> Index:
         return SetIndex(self.features, self.settings.alpha)

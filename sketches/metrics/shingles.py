@@ -3,6 +3,7 @@
 import re
 import sys
 import unicodedata
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -36,8 +37,16 @@ _SYMBOLS = np.zeros((2, sys.maxunicode + 1), np.int32)
 
 def shingle_sets(texts: Array, by_word: bool, length: int) -> Array:
     """Each text's shingles, as the bytes of their 62-bit hashes in order. A shorter text is one shingle."""
-    ends = np.fromiter(map(len, texts), np.int64, len(texts)).cumsum()
     sets: list[bytes] = []
+    for hashes, bounds in shingle_hashes(texts, by_word, length):
+        data = hashes.tobytes()
+        sets += (data[start:stop] for start, stop in pairwise((8 * bounds).tolist()))
+    return objects(sets)
+
+
+def shingle_hashes(texts: Array, by_word: bool, length: int) -> Iterator[tuple[Integers, Integers]]:
+    """The same for a few texts at a time: all their hashes, and each text's bounds among them."""
+    ends = np.fromiter(map(len, texts), np.int64, len(texts)).cumsum()
     for some in (
         np.split(texts, np.flatnonzero(np.diff(ends // _CHARACTERS_AT_ONCE)) + 1) if len(texts) else ()
     ):
@@ -47,10 +56,7 @@ def shingle_sets(texts: Array, by_word: bool, length: int) -> Array:
             symbols, offsets, _ = _symbols(
                 [normalised(text) if must else text for text, must in pieces], is_tangled
             )
-        hashes, bounds = _shingle_sets(symbols, offsets, by_word, length)
-        data = hashes.tobytes()
-        sets += (data[start:stop] for start, stop in pairwise((8 * bounds).tolist()))
-    return objects(sets)
+        yield _shingle_sets(symbols, offsets, by_word, length)
 
 
 def _symbols(texts: list[str], is_normalised: Mask) -> tuple[Array, Integers, Mask]:

@@ -26,8 +26,10 @@ class Columns:
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
 
-    def __getitem__(self, rows: Integers | Mask) -> Self:
-        """Copies the chosen rows. A mask may be shorter than the columns."""
+    def __getitem__(self, rows: Integers | Mask | slice) -> Self:
+        """Copies the chosen rows, or gives a view of a slice. A mask may be shorter than the columns."""
+        if isinstance(rows, slice):
+            return type(self)(*(column[rows] for column in vars(self).values()))
         places = rows.nonzero()[0] if rows.dtype == np.bool_ else rows
         return type(self)(*(column.take(places, axis=0) for column in vars(self).values()))
 

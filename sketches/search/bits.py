@@ -27,7 +27,7 @@ def close_strings(left: Strings, right: Strings, starts: Integers, stops: Intege
 
 
 @inlined
-def _bit_count(word: Any) -> Any:
+def bit_count(word: Any) -> Any:
     # The compiler knows this idiom, and uses the processor's own instruction.
     word -= (word >> np.uint64(1)) & np.uint64(0x5555555555555555)
     word = (word & np.uint64(0x3333333333333333)) + ((word >> np.uint64(2)) & np.uint64(0x3333333333333333))
@@ -43,7 +43,7 @@ def _spend(
     first, second = by_word[word, start:], by_word[word + 1, start:]
     one, two, signs = own[word], own[word + 1], -1
     for other in range(len(spare)):
-        left = before[other] + bonus - _bit_count(one ^ first[other]) - _bit_count(two ^ second[other])
+        left = before[other] + bonus - bit_count(one ^ first[other]) - bit_count(two ^ second[other])
         spare[other], signs = left, signs & left
     return signs >= 0
 

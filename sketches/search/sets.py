@@ -142,17 +142,19 @@ def _signatures(hashes: Integers, bounds: Integers, rows: Integers, words: int) 
 
 
 @inlined
-def _is_similar(left: Integers, right: Integers, unshared_share: float) -> bool:
+def unshared_members(left: Integers, right: Integers, unshared_share: float) -> int:
+    """How many are in only one of two sets, or -1 if that is more than this share of both sizes together."""
     allowed = int(unshared_share * (len(left) + len(right)) + _SLACK)
     at_left = at_right = unshared = 0
     while at_left < len(left) and at_right < len(right):
         if unshared + abs((len(left) - at_left) - (len(right) - at_right)) > allowed:
-            return False
+            return -1
         one, other = left[at_left], right[at_right]
         unshared += one != other
         at_left += one <= other
         at_right += other <= one
-    return unshared + len(left) - at_left + len(right) - at_right <= allowed
+    unshared += len(left) - at_left + len(right) - at_right
+    return unshared if unshared <= allowed else -1
 
 
 @kernel
@@ -168,10 +170,8 @@ def _confirm(
     (left, left_bounds), (right, right_bounds) = left_sets, right_sets
     is_close = np.zeros(len(pairs.left), np.bool_)
     for pair, (one, other) in enumerate(zip(places.left, places.right)):  # noqa: B905
-        if not is_paired[pairs.left[pair]] and _is_similar(
-            left[left_bounds[one] : left_bounds[one + 1]],
-            right[right_bounds[other] : right_bounds[other + 1]],
-            unshared_share,
-        ):
+        ours = left[left_bounds[one] : left_bounds[one + 1]]
+        theirs = right[right_bounds[other] : right_bounds[other + 1]]
+        if not is_paired[pairs.left[pair]] and unshared_members(ours, theirs, unshared_share) >= 0:
             is_close[pair] = is_paired[pairs.right[pair]] = True
     return is_close

@@ -90,9 +90,8 @@ def _features(file: text_file.TextFile, head: bytes, start: int, source: Input) 
     first = _object(b"".join(_first_values(head[opening.end() :])[:1])) or {"type": "Feature"}
     if collection.get("type", f"{first.get('type')}Collection") != "FeatureCollection":
         return None
-    crs = collection.get("crs") if source.traits.is_geographic and crs_fault(collection.get("crs")) else None
     whole = Span(start + opening.end(), None, 1)
-    return JsonValuesReader(file, whole, False, b"]}", crs, source.traits.is_geographic)
+    return JsonValuesReader(file, whole, False, b"]}", collection.get("crs"), source.traits.is_geographic)
 
 
 @dataclass(frozen=True)
@@ -111,10 +110,11 @@ class _JsonReader(text_file.TextReader):
             yield DeadLetter(json_objects.as_text(payloads[row]), reason, self.path, int(positions[row]))
         if problems:
             records = [record for row, record in enumerate(records) if row not in problems]
+            payloads = [payload for row, payload in enumerate(payloads) if row not in problems]
         for record in records if crs else ():
             if isinstance(record.get(GEOMETRY), dict):
                 record[GEOMETRY].setdefault("crs", crs)
-        yield RawRows(records, np.delete(positions, list(problems)))
+        yield RawRows(records, np.delete(positions, list(problems)), payloads)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class JsonValuesReader(_JsonReader):
 
     Attributes:
         closing: What ends the array and the object that the values are in, if any.
-        crs: A feature collection's coordinate system, where it is not in degrees though it must be.
+        crs: A feature collection's coordinate system.
     """
 
     closing: bytes = b""
@@ -153,12 +153,13 @@ class JsonValuesReader(_JsonReader):
 
     def read(self, span: Span) -> Iterator[Found]:
         position, pending = span.position, b""
+        wrong_crs = self.crs if self.needs_degrees and crs_fault(self.crs) else None
         for chunk in self.file.chunks(span.start, None):
             pending += chunk
             data, notes = self.file.repair(pending[: (rest := _values(pending)[1])])
             yield from notes
             values = [data[start:end] for start, end in _values(data + b" ")[0].tolist()]
-            yield from self._rows(values, position + np.arange(len(values)), self.crs)
+            yield from self._rows(values, position + np.arange(len(values)), wrong_crs)
             position, pending = position + len(values), pending[rest:]
             if len(pending) > MAX_RECORD_BYTES and not pending.startswith(b"]"):
                 raise UserError(

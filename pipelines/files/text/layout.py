@@ -139,9 +139,8 @@ def _read(head: bytes, delimiter: str, source: Input) -> _Reading:
         records = [record for record in records if record.line >= source.header]
     if has_row_names := source.header != 0 and _has_row_names(records, head, delimiter):
         records[0] = records[0]._replace(cells=["", *records[0].cells])
-    wanted = {
-        fold(name) for name in (*source.columns, source.key, source.time) if name and not is_position(name)
-    }
+    named = (*source.columns, source.key, source.time, source.id, source.best)
+    wanted = {fold(name) for name in named if name and not is_position(name)}
     candidates = records if source.header is None else records[:1] if source.header else []
     header = next(
         (

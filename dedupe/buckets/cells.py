@@ -1,0 +1,58 @@
+"""Buckets for places and other points of few dimensions. They miss no pair.
+
+A point is stored in its cell of a grid, and looks in every cell that its ball of radius alpha touches.
+"""
+
+import numpy as np
+
+from neardistinct.dedupe.buckets import measures
+from neardistinct.dedupe.buckets.measures import as_float
+from neardistinct.dedupe.buckets.scheme import Buckets, Scheme
+from neardistinct.sketches.format.hashing import mix, with_coordinate
+from neardistinct.sketches.primitives.arrays import Integers
+from neardistinct.sketches.primitives.compiled import kernel
+
+# A ball this much larger covers the rounding of any coordinate that can resolve alpha.
+_MARGIN = 1.02
+# Round numbers would lie on the cells' edges.
+_SHIFT = 0.37
+
+
+class Cells(Scheme):
+    """A cell is `side` radii wide. That is at least 2, so on each axis a ball reaches one neighbour."""
+
+    measure, most_stored = measures.SQUARED, 1
+
+    def __init__(self, width: int, radius: float, side: int = 16) -> None:
+        self._width, self._radius, self._side = width, radius, side
+        self.per_row = (1 + 2 / side) ** width
+
+    def buckets(self, words: Integers, bounds: Integers, keys: Integers, is_covering: bool) -> Buckets:
+        scale = 1 / (self._side * self._radius * _MARGIN)
+        return Buckets.unsigned(*_cells(words.reshape(-1, self._width), keys, scale, 1 / self._side))
+
+    def finer(self) -> Scheme | None:
+        return Cells(self._width, self._radius, self._side // 2) if self._side > 2 else None
+
+
+@kernel
+def _cells(points: Integers, keys: Integers, scale: float, reach: float) -> tuple[Integers, Integers]:
+    most = 1 << points.shape[1]
+    hashes, bounds = np.empty(len(points) * most, np.int64), np.zeros(len(points) + 1, np.int64)
+    # Each cell's hash so far, and its squared distance from the point.
+    states, gaps = np.empty(most, np.uint64), np.empty(most)
+    for row in range(len(points)):
+        states[0], gaps[0], count = mix(keys[row]), 0.0, 1
+        for axis in range(points.shape[1]):
+            place = as_float(points[row, axis]) * scale + _SHIFT
+            own = np.floor(place)
+            gap, neighbour = min(place - own, own + 1 - place), own + np.copysign(1.0, place - own - 0.5)
+            for cell in range(count):
+                # The neighbour is written in any case, as whether it counts cannot be predicted.
+                states[count], gaps[count] = with_coordinate(states[cell], neighbour), gaps[cell] + gap * gap
+                states[cell] = with_coordinate(states[cell], own)
+                count += gaps[count] <= reach * reach
+        for cell in range(count):
+            hashes[bounds[row] + cell] = mix(states[cell])
+        bounds[row + 1] = bounds[row] + count
+    return hashes[: bounds[-1]], bounds

@@ -1,0 +1,38 @@
+"""Buckets for texts that miss no pair, at a far higher cost than MinHash.
+
+A text within alpha of another lacks at most that share of the other's shingles. So it has one of the other's
+first alpha * size + 1, in the order of their hashes. Under Jaccard distance, the first shingle that two such
+texts share is that early in both.
+"""
+
+import numpy as np
+
+from neardistinct.dedupe.buckets import measures
+from neardistinct.dedupe.buckets.scheme import Buckets, Scheme
+from neardistinct.sketches.format.hashing import combine
+from neardistinct.sketches.primitives.arrays import Integers
+from neardistinct.sketches.primitives.compiled import kernel
+
+
+class Prefixes(Scheme):
+    # The buckets are never more than the words, which a chunk of rows has few enough of.
+    per_row, may_repeat = 1, True
+
+    def __init__(self, alpha: float, contained: bool) -> None:
+        self._alpha, self.measure = alpha, measures.CONTAINED if contained else measures.JACCARD
+
+    def buckets(self, words: Integers, bounds: Integers, keys: Integers, is_covering: bool) -> Buckets:
+        # A text may hold a shorter one anywhere among its shingles.
+        share = 1.0 if is_covering and self.measure == measures.CONTAINED else self._alpha + 1e-9
+        return Buckets.unsigned(*_prefixes(words, bounds, keys, share))
+
+
+@kernel
+def _prefixes(words: Integers, bounds: Integers, keys: Integers, share: float) -> tuple[Integers, Integers]:
+    hashes, ends, count = np.empty(len(words), np.int64), np.zeros(len(bounds), np.int64), 0
+    for row in range(len(keys)):
+        shingles = words[bounds[row] : bounds[row + 1]]
+        for shingle in shingles[: int(share * len(shingles)) + 1]:
+            hashes[count], count = combine(keys[row], shingle), count + 1
+        ends[row + 1] = count
+    return hashes[:count], ends

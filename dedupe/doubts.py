@@ -1,0 +1,33 @@
+"""The warnings that go with labels."""
+
+import numpy as np
+
+from neardistinct.dedupe.rules import Rules
+from neardistinct.sketches.primitives.arrays import Array
+
+_POINTS_EXAMINED = 1000
+_UNRESOLVED = (
+    "some coordinates are so large that float64 cannot resolve alpha, so rounding may have decided their "
+    "labels. Subtract an origin from the points."
+)
+
+
+def about_points(rules: Rules, points: Array) -> list[str]:
+    """Warns if the settings do not suit these valid points."""
+    sample = points[:: 1 + len(points) // _POINTS_EXAMINED]
+    warnings = list(rules.space.doubts(sample, np.ones(len(sample), np.int64)))
+    return [*warnings, _UNRESOLVED] if len(points) and len(rules.space.unresolved_rows(points)) else warnings
+
+
+def about_bounds(rows: int, may_have_forgotten: bool = False) -> list[str]:
+    """For the rows that were kept without a full search."""
+    if not rows:
+        return []
+    late = (
+        " A row is also counted here if it came after rows of its time were forgotten." * may_have_forgotten
+    )
+    return [
+        f"{rows:,} {'row was' if rows == 1 else 'rows were'} kept at a bound on work, and may be "
+        "duplicates. That happens where very many rows are somewhat alike, as when texts share a template. "
+        f"Remove what they share, or give exhaustive=True (--exhaustive).{late}"
+    ]

@@ -1,0 +1,1 @@
+"""The kept rows in a folder, so that a later run can go on from them."""

@@ -1,0 +1,57 @@
+"""Reads the columns that name things: the rows' keys and their ids."""
+
+import contextlib
+
+import numpy as np
+import pyarrow as pa
+
+from neardistinct.sketches.format import record_codec
+from neardistinct.sketches.format.hashing import hash_blobs, hash_slices
+from neardistinct.sketches.primitives.arrays import Array, Integers, objects
+from neardistinct.sketches.primitives.tables import as_values, is_text
+from neardistinct.sketches.rows import conversions
+from neardistinct.sketches.rows.conversions import Column, Faults
+
+# These keep the kinds of key apart, and the number 0 apart from no key. Saved indexes depend on them.
+_WHOLE_NUMBER, _OTHER_VALUE = -0x61C8864680B583EB, 1 << 62
+
+
+def key_hashes(column: Column, faults: Faults) -> Integers:
+    """A 64-bit number for each key. Whole numbers never share one, and other keys only by a hash's chance.
+
+    As in the transforms, 7.0 is the key 7, NaN is None, and "7" is another key.
+    """
+    with contextlib.suppress(pa.ArrowInvalid, OverflowError, UnicodeEncodeError):
+        if not isinstance(column, pa.Array) and set(map(type, column)) in ({str}, {int}):
+            column = pa.array(column)
+        if isinstance(column, pa.Array) and len(column) and not column.null_count:
+            if pa.types.is_integer(column.type):
+                return np.asarray(column.cast(pa.int64())) ^ _WHOLE_NUMBER
+            if is_text(column.type):
+                _, offsets, data = (texts := column.cast(pa.large_string())).buffers()
+                bounds = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
+                return hash_slices(np.frombuffer(data or b"", np.uint8), bounds)
+    blobs, codes = conversions.keys(column, faults)
+    return np.array(list(map(_hash, blobs)), np.int64)[codes]
+
+
+def as_ids(column: Column, name: str, faults: Faults) -> Array:
+    """A row with no id is rejected, as its duplicates could not name it."""
+    ids = as_values(column)
+    if not set(map(type, ids)) <= {int}:
+        for row, value in enumerate(ids):
+            if value is None or (isinstance(value, str | float) and (value == "" or value != value)):
+                faults.setdefault(row, f"{name} is missing")
+    if not set(map(type, ids)) <= {int, str}:
+        for row, error in record_codec.pack_all(ids)[1].items():
+            faults.setdefault(row, f"{name} cannot be stored: {error}")
+    return objects(ids)
+
+
+def _hash(blob: bytes) -> int:
+    key = record_codec.unpack(blob)
+    if type(key) is int and -(1 << 63) <= key < 1 << 63:
+        return key ^ _WHOLE_NUMBER
+    if isinstance(key, str):
+        return int(hash_blobs([key.encode(errors="surrogatepass")])[0])
+    return 0 if key is None else int(hash_blobs([blob])[0]) | _OTHER_VALUE

@@ -1,0 +1,125 @@
+"""What is said of each row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from neardistinct.dedupe.rows import Tags
+from neardistinct.sketches.primitives.arrays import Array, Columns, Floats, Integers, Mask
+
+LABEL_NAMES = ("is_duplicate", "group_id", "group_distance", "group_size")
+
+
+@dataclass(frozen=True)
+class Verdicts(Columns):
+    """Valid rows as they were judged, before their groups' sizes are final.
+
+    Attributes:
+        numbers: The rows' own.
+        groups: Each row's place among the `Groups`, or -1 if it is in none.
+        is_bounded: Whether the row was kept after its search had reached a bound on work.
+    """
+
+    numbers: Integers
+    groups: Integers
+    distances: Floats
+    is_duplicate: Mask
+    is_bounded: Mask
+
+    @classmethod
+    def none(cls) -> Self:
+        numbers, marks = np.empty(0, np.int64), np.empty(0, np.bool_)
+        return cls(numbers, numbers, np.empty(0), marks, marks)
+
+
+@dataclass(frozen=True)
+class LabelledRows(Columns):
+    """Valid rows with their labels. A group's number is that of the row which the others matched."""
+
+    numbers: Integers
+    is_duplicate: Mask
+    group_id: Array
+    group_distance: Floats
+    group_size: Integers
+    group_numbers: Integers
+    is_bounded: Mask
+
+    @classmethod
+    def none(cls) -> Self:
+        numbers, marks = np.empty(0, np.int64), np.empty(0, np.bool_)
+        return cls(numbers, marks, numbers, np.empty(0), numbers, numbers, marks)
+
+
+class Groups(NamedTuple):
+    """The rows that others can match, and how many rows each one's group has."""
+
+    tags: Tags
+    sizes: Integers
+
+    def label(self, verdicts: Verdicts) -> LabelledRows:
+        places = verdicts.groups
+        numbers = _at(self.tags.numbers, places, -1)
+        return LabelledRows(
+            verdicts.numbers,
+            verdicts.is_duplicate,
+            _at(self.tags.ids, places, None) if self.tags.has_ids else numbers,
+            verdicts.distances,
+            _at(self.sizes, places, 0),
+            numbers,
+            verdicts.is_bounded,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Four NumPy arrays with an entry for each row, in the order of the input.
+
+    A rejected row is in no group, and nor is a row for which `match` or `against` finds nothing. Its
+    `group_id` is -1, or None where rows have ids, and its other labels are False and 0.
+
+    Attributes:
+        is_duplicate: False for a kept row.
+        group_id: The kept row's id or, with no ids, its row number from 0.
+        group_distance: The distance to the kept row, which itself has 0.
+        group_size: The rows in the group. From a `Deduplicator` it counts those so far, this one included.
+        reasons: What is wrong with each rejected row, by its position in these arrays.
+
+    Example:
+        >>> labels = deduplicate([[0], [9], [0.5], [None]], 1).labels
+        >>> labels.group_id, labels.group_size, labels.reasons
+        (array([ 0,  1,  0, -1]), array([2, 1, 2, 0]), {3: 'a coordinate is null'})
+    """
+
+    is_duplicate: Mask
+    group_id: Array
+    group_distance: Floats
+    group_size: Integers
+    reasons: Mapping[int, str]
+
+    def __len__(self) -> int:
+        return len(self.is_duplicate)
+
+    @classmethod
+    def _of(cls, rows: LabelledRows, first: int, reasons: Mapping[int, str], has_ids: bool) -> Self:
+        """From the valid rows of a batch whose numbers start at `first`, in the order of their numbers."""
+        ids = rows.group_id
+        if has_ids and ids.dtype != object:
+            # No row has a group yet.
+            ids = np.full(len(rows), None)
+        columns = [rows.is_duplicate, ids, rows.group_distance, rows.group_size]
+        if reasons:
+            places = np.full(len(rows) + len(reasons), -1)
+            places[rows.numbers - first] = np.arange(len(rows))
+            fillers = (False, None if has_ids else -1, 0, 0)
+            columns = [_at(column, places, filler) for column, filler in zip(columns, fillers, strict=True)]
+        return cls(columns[0], columns[1], columns[2], columns[3], dict(sorted(reasons.items())))
+
+
+def _at(values: Array, places: Integers, filler: Any) -> Array:
+    """The values at these places, and the filler where a place is -1."""
+    taken = values.take(places, mode="clip") if len(values) else np.empty(len(places), values.dtype)
+    if len(places) and places.min() < 0:
+        taken[places < 0] = filler
+    return taken

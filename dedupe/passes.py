@@ -1,0 +1,80 @@
+"""The ways to judge a whole input. Each gives verdicts in the order of the input, and then their groups."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from neardistinct.dedupe.judge import Judge
+from neardistinct.dedupe.labels import Groups, Verdicts
+from neardistinct.dedupe.rows import Rows, Tags
+from neardistinct.dedupe.rules import Rules
+from neardistinct.dedupe.search.choice import new_search
+from neardistinct.sketches.primitives.arrays import Floats, Integers
+
+Emit = Callable[[Verdicts], None]
+
+
+def in_input_order(judge: Judge, rows: Iterable[Rows], emit: Emit) -> Groups:
+    for chunk in rows:
+        emit(judge.judge(chunk)[0])
+    return judge.groups
+
+
+def in_other_order(judge: Judge, rows: Iterable[Rows], emit: Emit) -> Groups:
+    """For rows that come as `judging_order` puts them."""
+    parts: list[Verdicts] = []
+    groups = in_input_order(judge, rows, parts.append)
+    if parts:
+        verdicts = Verdicts.joined(parts)
+        parts.clear()
+        emit(verdicts[verdicts.numbers.argsort(kind="stable")])
+    return groups
+
+
+def judging_order(times: Integers, merits: Floats | None) -> Integers:
+    """The highest merit comes first, and NaN last. Ties go by time, and then keep their order."""
+    order = times.argsort(kind="stable")
+    return order if merits is None else order[np.argsort(-merits[order], kind="stable")]
+
+
+def against(
+    rules: Rules, rows: Iterable[Rows], others: Iterable[Rows], has_fewer_rows: bool, emit: Emit
+) -> Groups:
+    """Matches each row with the earliest of the others that covers it. Only the shorter input is stored."""
+    return (_against_streamed if has_fewer_rows else _against_stored)(rules, rows, others, emit)
+
+
+def _against_stored(rules: Rules, rows: Iterable[Rows], others: Iterable[Rows], emit: Emit) -> Groups:
+    judge = Judge(rules)
+    for chunk in others:
+        judge.keep(chunk, np.zeros(len(chunk), np.int64))
+    groups = judge.groups
+    for chunk in rows:
+        emit(verdicts := judge.match(chunk))
+        np.add.at(groups.sizes, verdicts.groups[verdicts.is_duplicate], 1)
+    return groups
+
+
+def _against_streamed(rules: Rules, rows: Iterable[Rows], others: Iterable[Rows], emit: Emit) -> Groups:
+    search = new_search(rules, stores_covering=False)
+    for chunk in rows:
+        search.add(chunk)
+    count = len(search.store)
+    groups, distances, is_bounded = np.full(count, -1), np.zeros(count), np.zeros(count, np.bool_)
+    matched: list[Tags] = []
+    total = 0
+    for chunk in others:
+        if len(found := search.covered(chunk, is_bounded)):
+            used, places = np.unique(found.rows, return_inverse=True)
+            groups[found.places], distances[found.places] = total + places, found.distances
+            matched.append(chunk.tags[used])
+            total += len(used)
+    is_duplicate = groups >= 0
+    emit(
+        Verdicts(search.store.rows.tags.numbers, groups, distances, is_duplicate, is_bounded & ~is_duplicate)
+    )
+    return Groups(_joined(matched), np.bincount(groups[is_duplicate], minlength=total))
+
+
+def _joined(parts: Sequence[Tags]) -> Tags:
+    return Tags.joined(parts) if parts else Tags.of(np.empty(0, np.int64))

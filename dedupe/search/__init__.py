@@ -1,0 +1,1 @@
+"""Finds the stored rows that are within alpha of a row."""

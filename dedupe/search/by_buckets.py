@@ -1,0 +1,171 @@
+"""The search for the built-in metrics: buckets propose pairs, and their true distance decides."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from neardistinct.dedupe.buckets.scheme import SIGNATURE_BYTES, Buckets, Scheme
+from neardistinct.dedupe.rows import Rows, read_only, width_of
+from neardistinct.dedupe.rules import Rules
+from neardistinct.dedupe.search.candidates import Criteria, Known, Side
+from neardistinct.dedupe.search.contract import Covered, Matches, Search
+from neardistinct.dedupe.search.kernels import Scratch, find_covered, find_earliest
+from neardistinct.dedupe.search.table import Table, insert_rows
+from neardistinct.dedupe.store import appended, with_room
+from neardistinct.sketches.metrics.euclidean import EuclideanSpace
+from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
+
+_BUCKETS_AT_ONCE, _FIRST_ROWS_AT_ONCE = 1 << 16, 2048
+# Looking in a bucket, and moving a stored row to new buckets, take about as long as comparing so many pairs.
+_BUCKET_COST, _MOVE_COST = 3, 8
+
+
+class BucketSearch(Search):
+    """It changes to a finer scheme once that would have saved the time that the change takes."""
+
+    def __init__(self, rules: Rules, stores_covering: bool, scheme: Scheme) -> None:
+        super().__init__(rules, stores_covering)
+        self._scheme, self._table = scheme, Table.empty()
+        self._signatures: Array = np.empty((0, SIGNATURE_BYTES if scheme.byte_cap else 0), np.int8)
+        self._candidates: Integers = np.empty(0, np.int64)
+        self._stamps: Integers = np.empty(0, np.int64)
+        self._rows_seen, self._wasted = 0, 0.0
+        space = rules.space
+        self._limit = space.squared_radius if isinstance(space, EuclideanSpace) else rules.settings.alpha
+
+    def add(self, rows: Rows) -> None:
+        for chunk in self._chunks(rows):
+            self._store(chunk, self._insert(chunk, len(self.store)).signatures)
+
+    def earliest(self, rows: Rows, keeps: bool) -> Matches:
+        found = Matches(np.empty(len(rows), np.int64), np.empty(len(rows)), np.empty(len(rows), np.bool_))
+        start = 0
+        for chunk in self._chunks(rows):
+            buckets, own = (
+                self._buckets(chunk, is_covering=False),
+                found[start : (start := start + len(chunk))],
+            )
+            if keeps:
+                self._make_room(buckets)
+            known = self._known(chunk, buckets)
+            kept, compared = find_earliest(
+                self._criteria(chunk, keeps),
+                self._table,
+                known,
+                buckets.hashes,
+                buckets.bounds,
+                self._scratch(len(chunk)),
+                keeps,
+                (own.places, own.distances, own.is_bounded),
+            )
+            if len(new := known.kept_in_chunk[:kept]):
+                self._store(chunk.take(new), buckets.signatures.take(new, axis=0))
+            self._finish(len(chunk), compared)
+        return Matches(found.places, self._distances(found.distances), found.is_bounded)
+
+    def covered(self, rows: Rows, is_bounded: Mask) -> Covered:
+        most = len(self.store)
+        found = Covered(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most))
+        count = start = 0
+        for chunk in self._chunks(rows):
+            buckets, own = self._buckets(chunk, is_covering=True), found[count:]
+            more, compared = find_covered(
+                self._criteria(chunk, keeps=False),
+                self._table,
+                self._known(chunk, buckets),
+                buckets.hashes,
+                buckets.bounds,
+                self._scratch(len(chunk)),
+                (own.places, own.rows, own.distances),
+                is_bounded,
+            )
+            own.rows[:more] += start
+            count, start = count + more, start + len(chunk)
+            self._finish(len(chunk), compared)
+        return Covered(found.places[:count], found.rows[:count], self._distances(found.distances[:count]))
+
+    def _chunks(self, rows: Rows) -> Iterator[Rows]:
+        """The first are short, so that a scheme that is too coarse is soon replaced."""
+        start = 0
+        while start < len(rows):
+            length = min(
+                _FIRST_ROWS_AT_ONCE + self._rows_seen, 1 + int(_BUCKETS_AT_ONCE / self._scheme.per_row)
+            )
+            yield rows if length >= len(rows) and not start else rows.between(start, start + length)
+            start += length
+
+    def _buckets(self, rows: Rows, is_covering: bool) -> Buckets:
+        words, bounds, keys = map(read_only, (*rows.features, rows.tags.keys))
+        return self._scheme.buckets(words, bounds, keys, is_covering)
+
+    def _make_room(self, buckets: Buckets) -> None:
+        most = (len(buckets.bounds) - 1) * self._scheme.most_stored
+        self._table = self._table.with_room(min(len(buckets.hashes), most))
+
+    def _insert(self, rows: Rows, first_place: int) -> Buckets:
+        self._make_room(buckets := self._buckets(rows, self.stores_covering))
+        insert_rows(self._table, buckets.hashes, buckets.bounds, self._scheme.most_stored, first_place)
+        return buckets
+
+    def _store(self, rows: Rows, signatures: Array) -> None:
+        self._signatures = appended(self._signatures, len(self.store), signatures)
+        self.store.add(rows)
+
+    def _known(self, chunk: Rows, buckets: Buckets) -> Known:
+        stored, own = (
+            Side(*map(read_only, (*rows.features, rows.tags.keys, rows.tags.times, signatures)))
+            for rows, signatures in ((self.store.rows, self._signatures), (chunk, buckets.signatures))
+        )
+        return Known(stored, own, np.empty(len(chunk), np.int64))
+
+    def _scratch(self, rows: int) -> Scratch:
+        places = len(self.store) + rows + 1
+        self._candidates = with_room(self._candidates, 0, places)
+        if places > len(stamps := self._stamps):
+            self._stamps = np.zeros(2 * places, np.int64)
+            if not self.stores_covering:
+                # They also say which rows have been matched.
+                self._stamps[: len(stamps)] = stamps
+        return Scratch(self._candidates, self._stamps, 1 + self._rows_seen)
+
+    def _criteria(self, chunk: Rows, keeps: bool) -> Criteria:
+        scheme, store, within = self._scheme, self.store, self.rules.within or 0
+        return Criteria(
+            scheme.measure,
+            self._limit,
+            width_of(self.rules.space),
+            within,
+            bool(within)
+            and (store.stays_in_time_order(chunk.tags.times) if keeps else store.is_in_time_order),
+            store.has_keys or bool(chunk.tags.keys.any()),
+            scheme.most_stored,
+            scheme.most_per_bucket,
+            scheme.may_repeat,
+            scheme.most_unlike,
+            scheme.byte_cap,
+        )
+
+    def _distances(self, readings: Floats) -> Floats:
+        space = self.rules.space
+        if not isinstance(space, EuclideanSpace):
+            return readings
+        # The radius has a little to spare for rounding.
+        distances: Floats = np.minimum(space.distance_of(readings), space.settings.alpha)
+        return distances
+
+    def _finish(self, rows: int, compared: int) -> None:
+        self._rows_seen += rows
+        if not self.rules.settings.dim:
+            # A text is read only to confirm a match. Vectors are read so often that they stay mapped.
+            self.store.release_pages()
+        if finer := self._scheme.finer():
+            self._wasted = max(0.0, self._wasted + compared - rows * _BUCKET_COST * finer.per_row)
+            if self._wasted > len(self.store) * _MOVE_COST * finer.per_row:
+                self._change_scheme(finer)
+
+    def _change_scheme(self, scheme: Scheme) -> None:
+        self._scheme, self._table, self._wasted, place = scheme, Table.empty(), 0.0, 0
+        for rows in self.store.chunks():
+            for chunk in self._chunks(rows):
+                self._insert(chunk, place)
+                place += len(chunk)

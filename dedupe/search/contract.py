@@ -1,0 +1,59 @@
+"""What every search offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from neardistinct.dedupe.rows import Rows
+from neardistinct.dedupe.rules import Rules
+from neardistinct.dedupe.store import RowStore
+from neardistinct.sketches.primitives.arrays import Columns, Floats, Integers, Mask
+
+
+@dataclass(frozen=True)
+class Matches(Columns):
+    """For each row, the place of the stored row that covers it, or -1, and the distance to that.
+
+    Attributes:
+        is_bounded: Whether the search for a row that has no match stopped at its bound on work.
+    """
+
+    places: Integers
+    distances: Floats
+    is_bounded: Mask
+
+
+@dataclass(frozen=True)
+class Covered(Columns):
+    """Stored rows, each with the row of a chunk that covers it, and their distance."""
+
+    places: Integers
+    rows: Integers
+    distances: Floats
+
+
+class Search(ABC):
+    """Stored rows, and a way to find those within alpha of another row.
+
+    A row *covers* a later one of its key that is within alpha of it and, if there is a limit, near enough in
+    time. Chunks of rows must not be empty.
+    """
+
+    def __init__(self, rules: Rules, stores_covering: bool) -> None:
+        """`stores_covering` is for `earliest`. Without it, the stored rows are those that `covered` finds."""
+        self.rules, self.stores_covering, self.store = rules, stores_covering, RowStore()
+
+    @abstractmethod
+    def add(self, rows: Rows) -> None:
+        """Stores rows without comparing them."""
+
+    @abstractmethod
+    def earliest(self, rows: Rows, keeps: bool) -> Matches:
+        """Finds the first stored row that covers each. If it `keeps`, a row with none is stored at once."""
+
+    @abstractmethod
+    def covered(self, rows: Rows, is_bounded: Mask) -> Covered:
+        """Finds the stored rows that these cover, and that no earlier row did.
+
+        Args:
+            is_bounded: By place. The stored rows that a bound on work passes over are marked in it.
+        """

@@ -1,0 +1,220 @@
+"""The compiled passes over a chunk of rows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from neardistinct.dedupe.search.candidates import (
+    PLACE_BITS,
+    Criteria,
+    Known,
+    locate,
+    most_failures,
+    reading_of,
+    screen,
+    unlikeness,
+)
+from neardistinct.dedupe.search.table import IN_POOL, Table, insert, look_up, peek, prefetch_slot
+from neardistinct.sketches.primitives.arrays import Array, Floats, Integers, Mask
+from neardistinct.sketches.primitives.compiled import hot_kernel, inlined, prefetch
+
+# No row has this place.
+NOWHERE = IN_POOL - 1
+# The stamp of a stored row that has been matched, and is no longer looked for.
+_MATCHED = -1
+# Memory is prefetched this many buckets ahead, or a whole row ahead where each has dozens.
+_LEAD = 16
+
+
+class Scratch(NamedTuple):
+    """Working space, with an item for each place.
+
+    Attributes:
+        stamps: For each place, the stamp of the last row that it was a candidate for.
+        first_stamp: That of the chunk's first row. Each row has a new one.
+    """
+
+    candidates: Integers
+    stamps: Integers
+    first_stamp: int
+
+
+@inlined
+def _look_ahead(
+    criteria: Criteria, table: Table, known: Known, hashes: Integers, start: int, stop: int
+) -> None:
+    """Nearly all the time would go to waiting for memory, so later buckets' slots and rows are prefetched."""
+    lead, last = stop - start if criteria.most_per_bucket else _LEAD, len(hashes) - 1
+    for index in range(start, stop):
+        prefetch_slot(table, hashes[min(index + 2 * lead, last)])
+        place = peek(table, hashes[min(index + lead, last)])
+        if not criteria.byte_cap:
+            prefetch(known.stored.words, place * max(criteria.width, 1))
+            if criteria.has_keys:
+                prefetch(known.stored.keys, place)
+
+
+@inlined
+def _has_expired(criteria: Criteria, known: Known, place: int, row: int) -> bool:
+    """Whether the row at this place, and so each one before it, is too old to cover the chunk's row."""
+    if not (criteria.within and criteria.is_in_time_order):
+        return False
+    side, other = locate(known, place)
+    return bool(known.chunk.times[row] - side.times[other] >= criteria.within)
+
+
+@inlined
+def _count_expired(criteria: Criteria, known: Known, places: Array, row: int) -> int:
+    start = len(places) if criteria.within and criteria.is_in_time_order else 0
+    while start and not _has_expired(criteria, known, places[start - 1], row):
+        start -= 1
+    return start
+
+
+@inlined
+def _earliest_of_all(
+    criteria: Criteria, table: Table, known: Known, row: int, buckets: Integers, scratch: Scratch
+) -> tuple[int, float, int]:
+    """The first place that matches, its reading, and how many rows were compared."""
+    best, best_reading, compared, stamp = NOWHERE, 0.0, 0, scratch.first_stamp + row
+    for bucket in buckets:
+        places = look_up(table, bucket)[1]
+        for place in places[_count_expired(criteria, known, places, row) :]:
+            if place >= best:
+                break
+            if criteria.may_repeat:
+                if scratch.stamps[place] == stamp:
+                    continue
+                scratch.stamps[place] = stamp
+            side, other = locate(known, place)
+            compared += 1
+            if unlikeness(criteria, side, other, known.chunk, row) <= criteria.most_unlike:
+                reading = reading_of(criteria, side, other, known.chunk, row)
+                if reading < math.inf:
+                    best, best_reading = place, reading
+                    break
+    return best, best_reading, compared
+
+
+@hot_kernel
+def _earliest_of_likeliest(
+    criteria: Criteria, table: Table, known: Known, row: int, buckets: Integers, scratch: Scratch
+) -> tuple[int, float, bool]:
+    """The same with bounded work. It also tells whether any row was passed over."""
+    candidates, stamps, stamp = scratch.candidates, scratch.stamps, scratch.first_stamp + row
+    count, is_bounded, half = 0, False, criteria.most_per_bucket // 2
+    for bucket in buckets:
+        # Of a crowded bucket it takes the oldest rows, which are the earliest matches, and the newest.
+        places = look_up(table, bucket)[1]
+        skipped = max(len(places) - 2 * half, 0)
+        if skipped and not _has_expired(criteria, known, places[half + skipped - 1], row):
+            is_bounded = True
+        for index in range(len(places) - skipped):
+            place = places[np.uint64(index if index < half else index + skipped)]
+            candidates[np.uint64(count)] = place
+            count += stamps[place] != stamp
+            stamps[place] = stamp
+    best, best_reading, failures_left = NOWHERE, 0.0, most_failures(criteria, known.chunk, row)
+    for candidate in candidates[: screen(criteria, known, row, candidates[:count], True)]:
+        place = candidate & PLACE_BITS
+        if place < best:
+            if not failures_left:
+                return best, best_reading, True
+            side, other = locate(known, place)
+            reading = reading_of(criteria, side, other, known.chunk, row)
+            if reading < math.inf:
+                best, best_reading = place, reading
+            else:
+                failures_left -= 1
+    return best, best_reading, is_bounded
+
+
+@hot_kernel
+def find_earliest(
+    criteria: Criteria,
+    table: Table,
+    known: Known,
+    hashes: Integers,
+    bounds: Integers,
+    scratch: Scratch,
+    keeps: bool,
+    found: tuple[Integers, Floats, Mask],
+) -> tuple[int, int]:
+    """Notes each row's earliest match, or -1. If it `keeps`, a row with none takes the next place.
+
+    Returns how many rows were kept, and how many pairs were compared.
+    """
+    places, readings, is_bounded = found
+    kept = compared = 0
+    for row in range(len(places)):
+        _look_ahead(criteria, table, known, hashes, bounds[row], bounds[row + 1])
+        buckets, was_cut = hashes[bounds[row] : bounds[row + 1]], False
+        if criteria.most_per_bucket:
+            best, reading, was_cut = _earliest_of_likeliest(criteria, table, known, row, buckets, scratch)
+        else:
+            best, reading, pairs = _earliest_of_all(criteria, table, known, row, buckets, scratch)
+            compared += pairs
+        is_new = best == NOWHERE
+        places[row], readings[row], is_bounded[row] = -1 if is_new else best, reading, was_cut and is_new
+        if is_new and keeps:
+            insert(table, buckets[: criteria.most_stored], len(known.stored.keys) + kept)
+            known.kept_in_chunk[kept] = row
+            kept += 1
+    return kept, compared
+
+
+@inlined
+def _gather_unmatched(table: Table, buckets: Integers, scratch: Scratch, stamp: int) -> int:
+    """It also takes matched rows out of the buckets, or a giant group would be walked again and again."""
+    count = 0
+    for bucket in buckets:
+        places, left = look_up(table, bucket)[1], 0
+        for place in places:
+            if place == NOWHERE:
+                break
+            if scratch.stamps[place] != _MATCHED:
+                places[left], scratch.candidates[count] = place, place
+                left, count = left + 1, count + (scratch.stamps[place] != stamp)
+                scratch.stamps[place] = stamp
+        if left < len(places):
+            places[left] = NOWHERE
+    return count
+
+
+@hot_kernel
+def find_covered(
+    criteria: Criteria,
+    table: Table,
+    known: Known,
+    hashes: Integers,
+    bounds: Integers,
+    scratch: Scratch,
+    found: tuple[Integers, Integers, Floats],
+    is_bounded: Mask,
+) -> tuple[int, int]:
+    """Lists the stored rows that the chunk's rows are the first to cover: place, row and reading.
+
+    Returns how many there are, and how many pairs were compared. It marks the places that it passed over.
+    """
+    places, rows, readings = found
+    count = compared = 0
+    for row in range(len(bounds) - 1):
+        _look_ahead(criteria, table, known, hashes, bounds[row], bounds[row + 1])
+        pairs = _gather_unmatched(
+            table, hashes[bounds[row] : bounds[row + 1]], scratch, scratch.first_stamp + row
+        )
+        failures_left, compared = most_failures(criteria, known.chunk, row), compared + pairs
+        candidates = scratch.candidates[:pairs]
+        for candidate in candidates[: screen(criteria, known, row, candidates, False)]:
+            place = candidate & PLACE_BITS
+            if not failures_left:
+                is_bounded[place] = True
+                continue
+            reading = reading_of(criteria, known.chunk, row, known.stored, place)
+            if reading < math.inf:
+                places[count], rows[count], readings[count] = place, row, reading
+                scratch.stamps[place], count = _MATCHED, count + 1
+            else:
+                failures_left -= 1
+    return count, compared

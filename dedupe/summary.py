@@ -1,0 +1,52 @@
+"""What labels show as a whole: the counts, the largest groups, and the dropped rows that are least alike."""
+
+import math
+
+import numpy as np
+
+from neardistinct.dedupe.labels import LabelledRows
+from neardistinct.sketches.primitives.arrays import Array
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+class Leading:
+    """The duplicates with the highest value of a label, one of each group at most.
+
+    Ties go to the earlier group, and then to the earlier row.
+
+    Attributes:
+        rows: Those found so far, highest first.
+    """
+
+    def __init__(self, label: str, count: int, at_most: float = math.inf) -> None:
+        """Rows whose label is above `at_most` are left out."""
+        self._label, self._count, self._at_most = label, count, at_most
+        self.rows = LabelledRows.none()
+
+    def add(self, rows: LabelledRows) -> None:
+        for start in range(0, len(rows) if self._count else 0, _ROWS_AT_ONCE):
+            some = rows[start : start + _ROWS_AT_ONCE]
+            values = self._values(some)
+            may_lead = some.is_duplicate & (values <= self._at_most)
+            if len(self.rows) == self._count:
+                least, is_earlier = (
+                    self._values(self.rows)[-1],
+                    some.group_numbers < self.rows.group_numbers[-1],
+                )
+                may_lead &= (values > least) | ((values == least) & is_earlier)
+            some = LabelledRows.joined([self.rows, some[may_lead]])
+            order = np.lexsort((some.group_numbers, -self._values(some)))
+            firsts = np.unique(some.group_numbers[order], return_index=True)[1]
+            self.rows = some[order[np.sort(firsts)[: self._count]]]
+
+    def _values(self, rows: LabelledRows) -> Array:
+        values: Array = getattr(rows, self._label)
+        return values
+
+
+def counts_text(kept: int, dropped: int, rejected: int) -> str:
+    rows = kept + dropped + rejected
+    return (
+        f"{rows:,} row{'' if rows == 1 else 's'}: {kept:,} kept, {dropped:,} dropped, {rejected:,} rejected."
+    )

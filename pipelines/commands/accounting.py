@@ -1,0 +1,52 @@
+"""Accounts for the rows that a job read: its notes, its rejected rows and its summary."""
+
+from collections.abc import Iterable, Sequence
+
+from neardistinct.pipelines.config import Config, Output, is_topic
+from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.output.results import deliver, read_summary
+from neardistinct.pipelines.output.tally import ReadingLog, Tally
+from neardistinct.pipelines.terminal import NOTES_SHOWN, say
+
+
+def account_for(logs: Sequence[ReadingLog], config: Config) -> tuple[Tally, str]:
+    """Gives the warnings and saves the rejected rows. Raises if an input has too many of those.
+
+    Returns the tally of --input, and a summary of it and of any --against.
+    """
+    warn([text for log in logs for (text,) in log.notes])
+    if config.output.rejects:
+        send((("", line) for log in logs for *_, line in log.rejected), config.output.rejects, config)
+    tallies = [Tally() for _ in logs]
+    for tally, log in zip(tallies, logs, strict=True):
+        tally.add(log.batches, log.rejected)
+    named = zip(tallies, ("", "--against: "), strict=False)
+    return tallies[0], "\n".join(_summary(tally, name, config.output) for tally, name in named)
+
+
+def _summary(tally: Tally, name: str, output: Output) -> str:
+    summary = name + "\n".join([read_summary(tally.read, tally.rejected), *tally.commonest_reasons()])
+    if tally.rejected and not output.rejects:
+        summary += "\n  --rejects PATH saves them all."
+    if tally.rejected > output.max_rejected * tally.read:
+        raise UserError(
+            f"Too many rows were rejected to give a result. {summary}\n"
+            f"To take the others all the same, give --max-rejected 1."
+        )
+    return summary
+
+
+def send(lines: Iterable[tuple[str, str]], address: str | None, config: Config) -> None:
+    if address and is_topic(address):
+        from neardistinct.pipelines.commands.run_stream import publish
+
+        publish(address, lines, config)
+    else:
+        deliver((text for _, text in lines), address)
+
+
+def warn(notes: list[str]) -> None:
+    for note in notes[:NOTES_SHOWN]:
+        say(f"warning: {note}")
+    if len(notes) > NOTES_SHOWN:
+        say(f"warning: and {len(notes) - NOTES_SHOWN:,} more.")

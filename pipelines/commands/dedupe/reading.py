@@ -1,0 +1,153 @@
+"""The first reading of an input: its valid rows in the form in which they are judged."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from neardistinct.dedupe import doubts, passes
+from neardistinct.dedupe.keys import as_ids, key_hashes
+from neardistinct.dedupe.rows import Rows, Tags, as_rows
+from neardistinct.dedupe.rules import Rules
+from neardistinct.dedupe.store import RowStore
+from neardistinct.pipelines.files.arrow import ParquetReader
+from neardistinct.pipelines.files.file_reader import Note
+from neardistinct.pipelines.files.numbering import NumberedRows, read_numbered
+from neardistinct.pipelines.files.source import FileInput, OpenFile
+from neardistinct.pipelines.files.text.delimited import DelimitedReader
+from neardistinct.pipelines.files.text.json_files import JsonValuesReader
+from neardistinct.pipelines.output.tally import LogWriter, ReadingLog
+from neardistinct.pipelines.parsing import cells
+from neardistinct.pipelines.parsing.columns import Column, column
+from neardistinct.pipelines.parsing.fields import RowParser, set_aside
+from neardistinct.pipelines.parsing.timestamps import TimeReader
+from neardistinct.pipelines.terminal import PROGRESS_SECONDS, say
+from neardistinct.pipelines.writers.records import Layout
+from neardistinct.sketches.primitives.arrays import Floats
+from neardistinct.sketches.rows.fields import as_points
+from neardistinct.transforms.elements import DeadLetter, SourceBatch
+
+if TYPE_CHECKING:
+    from neardistinct.pipelines.embedding import Embedder
+
+_WORDED_MERITS = {"true": 1.0, "false": 0.0} | dict.fromkeys(["", "na", "n/a", "nan", "null", "none"], np.nan)
+
+
+@dataclasses.dataclass
+class Reading:
+    """Reads an input once. What it rejects goes to the log.
+
+    Attributes:
+        layout: Is given the input's columns, if they will be needed.
+        needs_types: Whether the types of JSON's values will be too.
+        warnings: About its points.
+    """
+
+    files: FileInput
+    log: ReadingLog
+    embedder: "Embedder | None"
+    layout: Layout | None = None
+    needs_types: bool = False
+    warnings: dict[str, None] = dataclasses.field(default_factory=dict)
+    _merits: list[Floats] = dataclasses.field(default_factory=list)
+
+    def rows(self, rules: Rules, first: int = 0) -> Iterator[Rows]:
+        """In the order of the input. `first` is the number of its first row."""
+        last_progress = time.monotonic()
+        with contextlib.closing(self.log.writer(is_first_pass=True)) as log:
+            for found in read_numbered(self.files, first):
+                if isinstance(found, Note | DeadLetter):
+                    log.add(found.text if isinstance(found, Note) else found)
+                    continue
+                if self.layout is not None:
+                    _add_columns(self.layout, found, self.needs_types)
+                if isinstance(found, NumberedRows):
+                    for rows in self._parsed(found, rules, log):
+                        yield rows
+                        if time.monotonic() - last_progress > PROGRESS_SECONDS:
+                            last_progress = time.monotonic()
+                            say(
+                                f"{found.file.piece.name}: {rows.tags.numbers[-1] - first + 1:,} rows so far."
+                            )
+
+    def rows_to_judge(self, rules: Rules, first: int) -> Iterator[Rows]:
+        """In the order of --best and --time. Their points wait in a temporary file."""
+        waiting = RowStore(is_read_once=True)
+        for rows in self.rows(rules, first):
+            waiting.add(rows)
+        merits = np.concatenate(self._merits) if self._merits else None
+        return waiting.chunks(passes.judging_order(waiting.rows.tags.times, merits))
+
+    def _parsed(self, found: NumberedRows, rules: Rules, log: LogWriter) -> Iterator[Rows]:
+        file, (records, positions, _), numbers = found
+        assert file.parser is not None
+        batch, rejected = file.parser.parse_records(records, file.piece.name, positions, order=numbers)
+        for letter in rejected:
+            log.add(letter)
+        for part in () if batch is None else self.embedder(batch) if self.embedder else [batch]:
+            yield from self._checked(part, file.parser, rules, log)
+
+    def _checked(self, batch: SourceBatch, parser: RowParser, rules: Rules, log: LogWriter) -> Iterator[Rows]:
+        source, problems = parser.source, cells.Problems()
+        assert source is not None
+        assert batch.order is not None
+        points = as_points(batch.points, rules.space, problems)
+        problems |= rules.space.faults(points) | problems
+        keys = None if batch.keys is None else key_hashes(batch.keys, problems)
+        ids = as_ids(column(batch.records, source.id), source.id, problems) if source.id else None
+        tags = Tags.of(batch.order, keys, batch.times, ids)
+        if source.best:
+            merits = _merits(column(batch.records, source.best), source.best, parser, problems)
+            self._merits.append(np.delete(merits, list(problems)))
+        valid, rejected = set_aside(batch, problems)
+        for entry in filter(None, [*rejected, valid]):
+            log.add(entry)
+        if problems:
+            good = np.delete(np.arange(len(tags)), list(problems))
+            points, tags = points[good], tags[good]
+        self.warnings |= dict.fromkeys(doubts.about_points(rules, points))
+        return as_rows(rules.space, points, tags)
+
+
+def _add_columns(layout: Layout, found: OpenFile | NumberedRows, needs_types: bool) -> None:
+    """A file with no rows still has columns, if its format names them."""
+    file = found if isinstance(found, OpenFile) else found.file
+    reader = file.reader
+    if isinstance(found, NumberedRows):
+        if not isinstance(records := found.raw.records, pa.Table):
+            layout.add_objects(records, needs_types)
+        elif not isinstance(reader, ParquetReader | DelimitedReader):
+            layout.add_schema(records.schema)
+    elif isinstance(reader, ParquetReader):
+        layout.add_schema(_with_partition(reader.schema(), file))
+    elif isinstance(reader, DelimitedReader) and (reader.header or file.parser):
+        schema = _with_partition(pa.schema(dict.fromkeys(reader.names, pa.string())), file)
+        added = schema.names[len(reader.names) :]
+        layout.add_schema(schema, [*reader.header, *added] if reader.header else None if added else ())
+    elif isinstance(reader, JsonValuesReader):
+        layout.crs = layout.crs or reader.crs
+
+
+def _with_partition(schema: pa.Schema, file: OpenFile) -> pa.Schema:
+    added = [pa.field(name, pa.string()) for name in file.partition if name not in schema.names]
+    return pa.schema([*schema, *added], schema.metadata)
+
+
+def _merits(values: Column, name: str, parser: RowParser, problems: cells.Problems) -> Floats:
+    """Numbers, booleans or times. A missing one is NaN."""
+    merits = cells.numbers(values, name, parser.decimal, unread := cells.Problems()).copy()
+    if unread:
+        texts = pc.utf8_trim_whitespace(cells.texts(values).take(rows := sorted(unread)).fill_null(""))
+        times = TimeReader(None, parser.time_reader.zone, parser.time_reader.day_first).read(
+            texts, name, bad := {}
+        )
+        for place, (row, text) in enumerate(zip(rows, texts.to_pylist(), strict=True)):
+            merits[row] = _WORDED_MERITS.get(text.lower(), times[place])
+            if place in bad and text.lower() not in _WORDED_MERITS:
+                problems.setdefault(row, f"{name} is neither a number nor a time: {text[:60]!r}")
+    return merits

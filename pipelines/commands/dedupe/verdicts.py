@@ -1,0 +1,37 @@
+"""Keeps the rows' verdicts in a temporary file between the two readings."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import IO
+
+import numpy as np
+
+from neardistinct.dedupe.labels import Verdicts
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+class VerdictFile:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._chunks, self._waiting, self._rows = file, 0, list[Verdicts](), 0
+
+    def add(self, verdicts: Verdicts) -> None:
+        self._waiting.append(verdicts)
+        self._rows += len(verdicts)
+        if self._rows >= _ROWS_AT_ONCE:
+            self._flush()
+
+    def __iter__(self) -> Iterator[Verdicts]:
+        """In the order in which they were added. No more may be added afterwards."""
+        self._flush()
+        self._file.seek(0)
+        for _ in range(self._chunks):
+            yield Verdicts(*(np.load(self._file, allow_pickle=False) for _ in fields(Verdicts)))
+
+    def _flush(self) -> None:
+        for start in range(0, self._rows, _ROWS_AT_ONCE):
+            self._waiting = [Verdicts.joined(self._waiting)] if len(self._waiting) > 1 else self._waiting
+            for column in vars(self._waiting[0][start : start + _ROWS_AT_ONCE]).values():
+                np.save(self._file, column)
+            self._chunks += 1
+        self._waiting, self._rows = [], 0

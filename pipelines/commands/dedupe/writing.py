@@ -1,0 +1,105 @@
+"""The second reading of the input, which writes each row where its label sends it."""
+
+import contextlib
+import functools
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from neardistinct.dedupe.labels import LABEL_NAMES, LabelledRows
+from neardistinct.dedupe.rules import Rules
+from neardistinct.pipelines.config import Output
+from neardistinct.pipelines.errors import writing
+from neardistinct.pipelines.files.numbering import NumberedRows, read_numbered
+from neardistinct.pipelines.files.source import FileInput
+from neardistinct.pipelines.parsing.columns import RawRecords
+from neardistinct.pipelines.parsing.fields import RowParser
+from neardistinct.pipelines.terminal import say
+from neardistinct.pipelines.writers.contract import Writer
+from neardistinct.pipelines.writers.formats import open_writer
+from neardistinct.pipelines.writers.records import Layout, Records, flattened
+from neardistinct.sketches.primitives.arrays import Floats
+from neardistinct.sketches.primitives.tables import as_values, take
+from neardistinct.sketches.rows import conversions
+
+_LABEL_PREFIX = "dedupe_"
+
+
+class RowFiles:
+    """The files of --output, --dropped and --labelled. They appear when `stack` is closed with no error."""
+
+    def __init__(
+        self, output: Output, layout: Layout, id_type: pa.DataType, stack: contextlib.ExitStack
+    ) -> None:
+        self._names: Collection[str] = LABEL_NAMES
+        while set(self._names) & set(layout.schema.names):
+            self._names = [_LABEL_PREFIX + name for name in self._names]
+        if self._names != LABEL_NAMES and (output.dropped or output.labelled):
+            say(f"note: a column has a label's name, so the labels are {', '.join(self._names)}.")
+        labels = pa.schema(zip(self._names, (pa.bool_(), id_type, pa.float64(), pa.int64()), strict=True))
+        self._paths, self._writers = output.row_files, dict[str, Writer]()
+        for name, path in self._paths.items():
+            added, kind = None if name == "--output" else labels, str(output.row_format(path))
+            opened = open_writer(None if path == "-" else path, kind, layout, added, output.guard_formulas)
+            self._writers[name] = stack.enter_context(opened)
+
+    @property
+    def formulas(self) -> int:
+        return sum(writer.formulas for writer in self._writers.values())
+
+    def write(self, files: FileInput, rules: Rules, first: int, labelled: Iterable[LabelledRows]) -> None:
+        for (file, raw, numbers), labels in _side_by_side(read_numbered(files, first), iter(labelled)):
+            assert file.parser is not None
+            locate = functools.partial(_x_and_y, file.parser, rules) if file.parser.dim == 2 else None
+            records = Records(raw.records, raw.payloads, locate=locate)
+            for name, writer in self._writers.items():
+                chosen = (
+                    labels if name == "--labelled" else labels[labels.is_duplicate == (name == "--dropped")]
+                )
+                if not len(chosen):
+                    continue
+                some = records.take(numbers.searchsorted(chosen.numbers))
+                if name != "--output":
+                    values = (getattr(chosen, label) for label in LABEL_NAMES)
+                    some = some._replace(added=dict(zip(self._names, values, strict=True)))
+                with writing(self._paths[name]):
+                    writer.write(some)
+
+
+def records_at(files: FileInput, first: int, numbers: Collection[int]) -> dict[int, dict[str, Any]]:
+    """The rows that have these numbers. It reads no further than the last."""
+    wanted, records = np.array(sorted(number for number in numbers if number >= first), np.int64), {}
+    for found in read_numbered(files, first) if len(wanted) else ():
+        if isinstance(found, NumberedRows):
+            places = np.flatnonzero(np.isin(found.numbers, wanted))
+            assert found.file.parser is not None
+            rows = as_values(found.file.parser.legible(take(found.raw.records, places)))
+            records |= dict(zip(found.numbers[places].tolist(), map(flattened, rows), strict=True))
+            if found.numbers[-1] >= wanted[-1]:
+                break
+    return records
+
+
+def _side_by_side(
+    found: Iterable[Any], labelled: Iterator[LabelledRows]
+) -> Iterator[tuple[NumberedRows, LabelledRows]]:
+    """Each batch, with the labels of its valid rows."""
+    waiting = LabelledRows.none()
+    for rows in found:
+        if isinstance(rows, NumberedRows):
+            parts, last = [waiting], rows.numbers[-1]
+            while (not len(parts[-1]) or parts[-1].numbers[-1] < last) and (more := next(labelled, None)):
+                parts.append(more)
+            waiting = LabelledRows.joined(parts) if len(parts) > 1 else waiting
+            count = int(waiting.numbers.searchsorted(last, "right"))
+            yield rows, waiting[:count]
+            waiting = waiting[count:]
+
+
+def _x_and_y(parser: RowParser, rules: Rules, records: RawRecords) -> Floats:
+    points = parser.points(records, {})
+    matrix: Floats = points if isinstance(points, np.ndarray) else conversions.vectors(points, 2, {})
+    settings = rules.settings
+    return (matrix / np.array(settings.scale or 1))[:, ::-1] if settings.traits.is_geographic else matrix

@@ -1,0 +1,24 @@
+"""Writes one cell of a CSV file."""
+
+import re
+
+# A spreadsheet runs a cell that starts so, unless it is only a number. Arrow searches for these too.
+FORMULA_START = "^[\\s\u00a0]*[-=+@\uff0d\uff1d\uff0b\uff20]|^[\t\r]"
+PLAIN_NUMBER = r"^\s*[-+]([0-9][0-9.,]*|[.,][0-9]+)?([eE][-+]?[0-9]+)?\s*$"
+DELIMITERS = {"csv": ",", "tsv": "\t"}
+
+
+def guarded(text: str) -> str:
+    """With a quote before a formula, which makes a spreadsheet show it as text."""
+    return f"'{text}" if re.match(FORMULA_START, text) and not re.match(PLAIN_NUMBER, text) else text
+
+
+def special_characters(delimiter: str, guards: bool) -> str:
+    """Those that put a cell in quotes. A spreadsheet may split at any of the usual delimiters."""
+    return '"\r\n' + (",;\t" if guards else delimiter)
+
+
+def cell(text: str, delimiter: str, guards: bool) -> str:
+    text = guarded(text) if guards else text
+    must_quote = any(map(text.__contains__, special_characters(delimiter, guards)))
+    return '"{}"'.format(text.replace('"', '""')) if must_quote else text

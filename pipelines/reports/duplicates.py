@@ -1,0 +1,94 @@
+"""What `dedupe` found, gathered from its labels, and as text."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from neardistinct.dedupe.labels import LabelledRows
+from neardistinct.dedupe.summary import Leading
+from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.reports import page
+from neardistinct.pipelines.reports.page import Table
+from neardistinct.pipelines.terminal import aligned
+from neardistinct.transforms.as_text import json_text
+
+_GROUPS_SHOWN, _DISTANCE_BARS, _MOST_FIELDS, _CELL_WIDTH = 10, 20, 8, 80
+# Pairs are shown from just under these shares of alpha, and so many from each.
+_PAIRS_SHOWN = {1.0: 20, 0.75: 6, 0.5: 6}
+
+
+class Duplicates:
+    """Its memory does not grow with the rows.
+
+    Attributes:
+        by_size: How many groups have 1 row, 2, 3 to 4, 5 to 8, and so on.
+        by_distance: How many duplicates lie between each two `edges`.
+        records, matched: The rows that are shown, of the input and of those that it matched, by their
+            numbers.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config, alpha, top = config, config.counting.alpha or 0, config.counting.top
+        self.kept = self.dropped = self.bounded = 0
+        self.largest = Leading("group_size", _GROUPS_SHOWN if top is None else top)
+        shares = _PAIRS_SHOWN if config.output.report else {}
+        self.pairs = [Leading("group_distance", count, share * alpha) for share, count in shares.items()]
+        self.edges = np.linspace(0, alpha or 1, _DISTANCE_BARS + 1)
+        self.by_size, self.by_distance = np.zeros(64), np.zeros(_DISTANCE_BARS, np.int64)
+        self.records: Mapping[int, Mapping[str, Any]] = {}
+        self.matched: Mapping[int, Mapping[str, Any]] = {}
+
+    def add(self, rows: LabelledRows) -> None:
+        dropped = int(rows.is_duplicate.sum())
+        self.kept, self.dropped = self.kept + len(rows) - dropped, self.dropped + dropped
+        self.bounded += int(rows.is_bounded.sum())
+        for leading in (self.largest, *self.pairs):
+            leading.add(rows)
+        if self.config.output.report:
+            self.by_distance += np.histogram(rows.group_distance[rows.is_duplicate], self.edges)[0]
+            # A group counts once: by its kept row or, with --against, by a share of each row.
+            is_against = bool(self.config.input.against)
+            sizes = rows.group_size[rows.is_duplicate == is_against]
+            bars = np.ceil(np.log2(sizes)).astype(np.int64)
+            self.by_size += np.bincount(bars, 1 / sizes if is_against else None, len(self.by_size))
+
+    def numbers_shown(self) -> tuple[set[int], set[int]]:
+        """Of the rows that `records` and `matched` should be given."""
+        own = {number for pairs in self.pairs for number in pairs.rows.numbers.tolist()}
+        return own, {
+            number for one in (self.largest, *self.pairs) for number in one.rows.group_numbers.tolist()
+        }
+
+    def largest_table(self, width: int, first_fields: Sequence[str]) -> Table:
+        rows = self.largest.rows
+        records = [self.matched.get(number, {}) for number in rows.group_numbers.tolist()]
+        # The point's own columns come first, unless they are a whole table.
+        names = [name for name in first_fields[:3] if any(name in record for record in records)]
+        names = list(dict.fromkeys([*names, *(name for record in records for name in record)]))[:_MOST_FIELDS]
+        cells = [
+            [f"{size:,}", page.cell(group, width), *(page.cell(record.get(name), width) for name in names)]
+            for size, group, record in zip(
+                rows.group_size.tolist(), rows.group_id.tolist(), records, strict=True
+            )
+        ]
+        titles = ["group size", "group id", *(page.cell(name, width) for name in names)]
+        return Table(titles, cells, [True] + [False] * (1 + len(names)))
+
+    def lines(self, first_fields: Sequence[str]) -> Iterator[str]:
+        yield from aligned([["kept", "dropped"], [f"{self.kept:,}", f"{self.dropped:,}"]], [True, True])
+        if len(self.largest.rows):
+            titles, rows, is_numeric = self.largest_table(_CELL_WIDTH, first_fields)
+            yield from ("", "The largest groups:", *aligned([titles, *rows], is_numeric), "")
+
+    def as_json(self, rejected: int, warnings: Sequence[str]) -> str:
+        rows = self.largest.rows
+        groups = zip(
+            rows.group_id.tolist(), rows.group_size.tolist(), rows.group_numbers.tolist(), strict=True
+        )
+        top = [
+            {"group_id": name, "size": size, "record": self.matched.get(number)}
+            for name, size, number in groups
+        ]
+        counts = {"kept": self.kept, "dropped": self.dropped, "rejected": rejected, "bounded": self.bounded}
+        return json_text(counts | {"warnings": warnings, "top": top})

@@ -1,0 +1,26 @@
+"""What every format's writer offers."""
+
+from abc import ABC, abstractmethod
+from typing import IO
+
+import pyarrow as pa
+
+from neardistinct.pipelines.writers.records import Layout, Records
+
+
+class Writer(ABC):
+    """Writes rows that have the layout's columns, and then the `added` ones.
+
+    Attributes:
+        formulas: How many cells it has written that a spreadsheet would run.
+    """
+
+    def __init__(self, file: IO[bytes], layout: Layout, added: pa.Schema) -> None:
+        self._file, self._layout, self._added, self.formulas = file, layout, added, 0
+
+    @abstractmethod
+    def write(self, records: Records) -> None:
+        """There is at least one row."""
+
+    def close(self) -> None:  # noqa: B027
+        """Ends the file, for a format that has an ending."""

@@ -1,0 +1,112 @@
+"""Writes JSON Lines and GeoJSON. A row that was read as JSON keeps its own text, and so all its digits."""
+
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+
+from neardistinct.pipelines.errors import import_extra
+from neardistinct.pipelines.parsing.columns import GEOMETRY
+from neardistinct.pipelines.writers.contract import Writer
+from neardistinct.pipelines.writers.records import Layout, Records, is_feature
+from neardistinct.sketches.primitives import geography, geometries, tables
+from neardistinct.transforms.as_text import json_text
+
+
+class JsonLinesWriter(Writer):
+    def write(self, records: Records) -> None:
+        texts = _own_texts(records) or [json_text(row).encode() for row in _legible(records.rows)]
+        if records.added:
+            texts = list(map(_extended, texts, _added_objects(records)))
+        self._file.write(b"\n".join([*texts, b""]))
+
+
+class GeoJsonWriter(Writer):
+    """A feature stays as it is. Any other row becomes a feature's properties, at its geometry or point."""
+
+    def __init__(self, file: IO[bytes], layout: Layout, added: pa.Schema) -> None:
+        super().__init__(file, layout, added)
+        crs = layout.crs or _named_crs(layout.schema)
+        members = {"type": "FeatureCollection"} | ({"crs": crs} if crs else {})
+        file.write(json_text(members).encode()[:-1] + b',"features":[')
+        self._separator = b"\n"
+
+    def write(self, records: Records) -> None:
+        self._file.write(self._separator + b",\n".join(self._features(records)))
+        self._separator = b",\n"
+
+    def close(self) -> None:
+        self._file.write(b"\n]}\n")
+
+    def _features(self, records: Records) -> Iterator[bytes]:
+        name, shapes = _geometries(records)
+        rows = _legible(records.rows.drop_columns(name) if name else records.rows)  # type: ignore[union-attr]
+        texts = _own_texts(records) or [json_text(row).encode() for row in rows]
+        for row, text, shape, added in zip(rows, texts, shapes, _added_objects(records), strict=True):
+            if not is_feature(row):
+                yield b'{"type":"Feature","geometry":%s,"properties":%s}' % (shape, _extended(text, added))
+            elif added:
+                yield json_text(row | {"properties": (row.get("properties") or {}) | added}).encode()
+            else:
+                yield text
+
+
+def _own_texts(records: Records) -> list[bytes]:
+    """Each on one line. JSON allows a line break only between values."""
+    return [
+        payload.strip().translate(None, b"\r\n").removeprefix(b"\xef\xbb\xbf")
+        for payload in records.payloads or ()
+    ]
+
+
+def _added_objects(records: Records) -> list[dict[str, Any]]:
+    rows = zip(*(values.tolist() for values in records.added.values()), strict=True)
+    return [dict(zip(records.added, row, strict=True)) for row in rows] or [{}] * len(records.rows)
+
+
+def _extended(text: bytes, added: dict[str, Any]) -> bytes:
+    """An object with further fields. A bare value is the field `value`, as it was to the reader."""
+    members = text[1:-1].strip() if text.startswith(b"{") else b'"value":' + text
+    return b"{%s}" % b",".join(filter(None, [members, json_text(added).encode()[1:-1]]))
+
+
+def _legible(rows: Any) -> Sequence[Any]:
+    """With WKT in place of WKB."""
+    for name in _binary_geometries(rows):
+        column = geometries.as_wkt(tables.storage_of(tables.unchunked(rows[name])))
+        rows = rows.set_column(rows.column_names.index(name), name, column)
+    return tables.as_values(rows)
+
+
+def _binary_geometries(rows: Any) -> list[str]:
+    declared = geography.declared_geometries(rows.schema) if isinstance(rows, pa.Table) else {}
+    kinds = {name: rows.schema.field(name).type for name in declared if name in rows.column_names}
+    return [name for name, kind in kinds.items() if tables.is_binary(getattr(kind, "storage_type", kind))]
+
+
+def _geometries(records: Records) -> tuple[str | None, list[bytes]]:
+    """The column that holds the rows' geometries, if one does, and each as GeoJSON."""
+    rows: Any = records.rows
+    for name in _binary_geometries(rows):
+        shapely = import_extra("shapely", "geo", f"Writing {name} as GeoJSON")
+        shapes = shapely.from_wkb(tables.as_values(tables.storage_of(tables.unchunked(rows[name]))), "ignore")
+        texts = [text and text.encode() for text in shapely.to_geojson(shapes)]
+        # What Shapely cannot read stays among the properties.
+        is_whole = texts.count(None) == rows[name].null_count
+        return name if is_whole else None, [text or b"null" for text in texts]
+    if records.locate is None:
+        return None, [b"null"] * len(rows)
+    points = np.asarray(records.locate(rows), np.float64).tolist()
+    return None, [b'{"type":"Point","coordinates":%s}' % orjson.dumps(point) for point in points]
+
+
+def _named_crs(schema: pa.Schema) -> dict[str, Any] | None:
+    """GeoJSON is in degrees unless it says otherwise, in a member that GDAL still reads."""
+    declared = geography.declared_geometries(schema)
+    crs = declared.get(GEOMETRY, next(iter(declared.values()), None))
+    if not geography.crs_fault(crs):
+        return None
+    system = import_extra("pyproj", "geo", "Writing a coordinate system").CRS(crs)
+    return {"type": "name", "properties": {"name": system.to_string()}}

@@ -1,0 +1,105 @@
+"""Writes Parquet, with the input's own types where it had any."""
+
+import json
+from collections.abc import Sequence
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from neardistinct.pipelines.errors import UserError, import_extra, shorten
+from neardistinct.pipelines.parsing import cells
+from neardistinct.pipelines.writers.contract import Writer
+from neardistinct.pipelines.writers.records import Layout, Records, flattened
+from neardistinct.sketches.primitives import geography, tables
+
+_ROW_GROUP_BYTES = 16 << 20
+
+
+class ParquetWriter(Writer):
+    def __init__(self, file: IO[bytes], layout: Layout, added: pa.Schema) -> None:
+        super().__init__(file, layout, added)
+        fields = (
+            one if _is_storable(one.type) else one.with_type(pa.string()) for one in [*layout.schema, *added]
+        )
+        self._schema = pa.schema(fields, _metadata(layout.schema))
+        self._writer = pq.ParquetWriter(pa.PythonFile(file, mode="w"), self._schema, write_page_checksum=True)
+        self._waiting: list[pa.Table] = []
+        self._bytes = 0
+
+    def write(self, records: Records) -> None:
+        rows, names = records.rows, self._layout.schema.names
+        if not isinstance(rows, pa.Table):
+            objects = list(map(flattened, rows))
+            columns = [[row.get(name) for row in objects] for name in names]
+        elif rows.column_names == names:
+            columns = rows.columns
+        else:
+            columns = [rows[name] if name in rows.column_names else [None] * len(rows) for name in names]
+        added = (
+            values.tolist() if values.dtype == object else pa.array(values)
+            for values in records.added.values()
+        )
+        self._waiting.append(
+            pa.table(list(map(_as_type, [*columns, *added], self._schema)), schema=self._schema)
+        )
+        self._bytes += self._waiting[-1].nbytes
+        if self._bytes > _ROW_GROUP_BYTES:
+            self._write_row_group()
+
+    def close(self) -> None:
+        try:
+            self._write_row_group()
+        finally:
+            self._writer.close()
+
+    def _write_row_group(self) -> None:
+        waiting, self._waiting, self._bytes = self._waiting, [], 0
+        if waiting:
+            self._writer.write_table(pa.concat_tables(waiting))
+
+
+def _is_storable(kind: pa.DataType) -> bool:
+    """Parquet has no type for an object with no fields, or for a union."""
+    if pa.types.is_union(kind) or pa.types.is_interval(kind) or kind == pa.struct([]):
+        return False
+    return all(_is_storable(kind.field(place).type) for place in range(kind.num_fields))
+
+
+def _as_type(values: Sequence[Any] | pa.Array, field: pa.Field) -> pa.Array:
+    values = tables.unchunked(values)
+    try:
+        if isinstance(values, list):
+            return pa.array(
+                list(map(cells.cell_text, values)) if tables.is_text(field.type) else values, field.type
+            )
+        assert isinstance(values, pa.Array)
+        if values.type == field.type:
+            return values
+        values = tables.spelt_out(values)
+        is_text_now = tables.is_text(field.type) and not tables.is_text(values.type)
+        return (cells.texts(values) if is_text_now else values).cast(field.type)
+    except (pa.ArrowException, OverflowError) as error:
+        raise UserError(
+            f"No Parquet type holds all the values of {shorten(field.name)} ({error}). Write .jsonl or .csv."
+        ) from None
+
+
+def _metadata(schema: pa.Schema) -> dict[bytes, bytes] | None:
+    """With all that GeoParquet requires, if the input's geometries came in another form."""
+    metadata, declared = dict(schema.metadata or {}), geography.declared_geometries(schema)
+    columns = {
+        name: {"encoding": "WKB", "geometry_types": []}
+        | ({"crs": _as_projjson(crs)} if geography.crs_fault(crs) else {})
+        for name, crs in declared.items()
+        if name in schema.names
+        and tables.is_binary(getattr(kind := schema.field(name).type, "storage_type", kind))
+    }
+    if columns and b'"primary_column"' not in metadata.get(b"geo", b""):
+        about = {"version": "1.0.0", "primary_column": next(iter(columns)), "columns": columns}
+        metadata[b"geo"] = json.dumps(about).encode()
+    return metadata or None
+
+
+def _as_projjson(crs: Any) -> Any:
+    return import_extra("pyproj", "geo", "Writing a coordinate system").CRS(crs).to_json_dict()

@@ -1,0 +1,105 @@
+"""Rows on their way to a file, and the columns that the file will have."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import pyarrow as pa
+
+from neardistinct.pipelines.parsing.columns import GEOMETRY, RawRecords
+from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
+from neardistinct.sketches.primitives.tables import take
+
+
+class Records(NamedTuple):
+    """Some rows as they were read.
+
+    Attributes:
+        payloads: Their JSON text, if they had one.
+        added: Further columns, by name.
+        locate: Gives rows' x and y, where those are their points.
+    """
+
+    rows: RawRecords
+    payloads: Sequence[bytes] | None = None
+    added: Mapping[str, Array] = {}
+    locate: Callable[[RawRecords], Floats] | None = None
+
+    def take(self, places: Integers) -> Self:
+        if len(places) == len(self.rows):
+            return self
+        return self._replace(rows=take(self.rows, places), payloads=take(self.payloads, places))
+
+
+@dataclass
+class Layout:
+    """The columns of all the rows that are to be written, which CSV and Parquet must know before the first.
+
+    Attributes:
+        schema: A column that has different types in different rows is text.
+        header: What a CSV file's first line says, where that is not the columns' names. Empty is no line.
+        crs: The coordinate system that a GeoJSON input named.
+    """
+
+    schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
+    header: Sequence[str] | None = None
+    crs: Any = None
+
+    def add_schema(self, schema: pa.Schema, header: Sequence[str] | None = None) -> None:
+        if not self.schema.names:
+            self.schema, self.header = schema, header
+        elif not self.schema.equals(schema):
+            ours, theirs = ({one.name: one for one in fields} for fields in (self.schema, schema))
+            fields = [_common_field(ours.get(name), theirs.get(name)) for name in ours | theirs]
+            self.schema, self.header = pa.schema(fields, self.schema.metadata), None
+
+    def add_objects(self, records: Sequence[dict[str, Any]], needs_types: bool) -> None:
+        rows = list(map(flattened, records))
+        names = dict.fromkeys(name for row in rows for name in row)
+        kinds = {
+            name: type_of([row.get(name) for row in rows]) if needs_types else pa.string() for name in names
+        }
+        self.add_schema(pa.schema(kinds))
+
+
+def is_feature(record: Mapping[str, Any]) -> bool:
+    return (
+        record.get("type") == "Feature"
+        and GEOMETRY in record
+        and isinstance(record.get("properties"), dict | None)
+    )
+
+
+def flattened(record: dict[str, Any]) -> dict[str, Any]:
+    """A GeoJSON feature's properties are columns, beside its other members."""
+    if not is_feature(record):
+        return record
+    members = {name: value for name, value in record.items() if name not in ("type", "properties")}
+    properties = (record.get("properties") or {}).items()
+    return {f"properties.{name}" if name in members else name: value for name, value in properties} | members
+
+
+def type_of(values: Sequence[Any]) -> pa.DataType:
+    """The type that holds all these values as they are, or else text."""
+    kinds = set(map(type, values)) - {type(None)}
+    # Arrow would make numbers of booleans, and bytes of text.
+    if len(kinds) <= 1 or kinds == {int, float}:
+        with contextlib.suppress(pa.ArrowException, OverflowError):
+            return pa.array(values).type
+    return pa.string()
+
+
+def common_type(one: pa.DataType, other: pa.DataType) -> pa.DataType:
+    with contextlib.suppress(pa.ArrowException):
+        schemas = [pa.schema({"": kind}) for kind in (one, other)]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    return pa.string()
+
+
+def _common_field(one: pa.Field | None, other: pa.Field | None) -> pa.Field:
+    first = one or other
+    assert first is not None
+    if one is None or other is None:
+        return first.with_nullable(True)
+    return first.with_type(common_type(one.type, other.type)).with_nullable(one.nullable or other.nullable)

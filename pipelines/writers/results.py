@@ -1,0 +1,37 @@
+"""Writes the results of `run`, `merge` and `compare` in the format that was asked for."""
+
+import itertools
+import typing
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+
+from neardistinct.pipelines.config import Output
+from neardistinct.pipelines.output.results import deliver, flat_result, result_json, table_lines
+from neardistinct.pipelines.writers.formats import open_writer
+from neardistinct.pipelines.writers.records import Layout, Records
+from neardistinct.transforms.findings import AnyResult
+
+_RESULTS_AT_ONCE = 1024
+_TYPES = {str: pa.string(), float: pa.float64(), int: pa.int64(), bool: pa.bool_(), bytes: pa.binary()}
+
+
+def write_results(results: Iterable[AnyResult], flat_type: type, output: Output) -> None:
+    """`flat_type` is what their `flat()` returns, whose columns a file has even if there are no results."""
+    if output.result_format == "table":
+        deliver(table_lines(results), output.address)
+    elif output.result_format == "jsonl":
+        deliver(map(result_json, results), output.address)
+    else:
+        write_rows(map(flat_result, results), flat_type, output)
+
+
+def write_rows(rows: Iterable[Any], row_type: type, output: Output) -> None:
+    """Writes named tuples whose fields have plain types."""
+    hints = typing.get_type_hints(row_type).items()
+    schema = pa.schema({name: _TYPES[(typing.get_args(hint) or [hint])[0]] for name, hint in hints})
+    rows = iter(rows)
+    with open_writer(output.address, output.result_format, Layout(schema)) as writer:
+        while some := list(itertools.islice(rows, _RESULTS_AT_ONCE)):
+            writer.write(Records([row._asdict() for row in some]))
