@@ -21,32 +21,32 @@ from neardistinct.sketches import DistinctSketch
 BATCH, CAPACITY, DOCUMENTS = 4096, 4096, 5000
 PERMUTATIONS = 128
 # For each alpha, the number of bands at which LSH's own threshold comes closest to it.
-BANDS = {0.2: 8, 0.4: 16}
+BANDS = {0.2: 8, 0.3: 16, 0.4: 16}
 
 Batches = Iterable[Any]
 
 
-def _documents(times: int) -> Iterator[list[str]]:
+def document_batches(times: int) -> Iterator[list[str]]:
     rng = np.random.default_rng(0)
     return (data.documents(1000, rng) for _ in range(times * DOCUMENTS // 1000))
 
 
-def _real_titles() -> list[str]:
+def real_titles() -> list[str]:
     return real_text.product_titles(Path(os.environ["NEARDISTINCT_DATA"])).texts
 
 
-def _titles(times: int) -> Iterator[list[str]]:
+def title_batches(times: int) -> Iterator[list[str]]:
     """Each further copy has its letters replaced, which makes new things as alike as the real ones."""
-    titles, letters = _real_titles(), string.ascii_lowercase
+    titles, letters = real_titles(), string.ascii_lowercase
     for copy in range(times):
         cipher = str.maketrans(letters, letters[copy:] + letters[:copy])
         for start in range(0, len(titles), BATCH):
             yield [title.translate(cipher) for title in titles[start : start + BATCH]]
 
 
-def _embeddings(times: int) -> Iterator[np.ndarray]:
+def embedding_batches(times: int) -> Iterator[np.ndarray]:
     """Each further copy is rotated, to the same end."""
-    vectors = real_text.cached_vectors(_real_titles())
+    vectors = real_text.cached_vectors(real_titles())
     for copy in range(times):
         for start in range(0, len(vectors), BATCH):
             yield np.roll(vectors[start : start + BATCH], 31 * copy, axis=1)
@@ -59,17 +59,17 @@ def _ours(batches: Batches, alpha: float, **options: Any) -> float:
     return sketch.estimate().value
 
 
-def _word_shingles(text: str) -> list[str]:
+def word_shingles(text: str) -> list[str]:
     words = text.lower().split()
     return list(map(" ".join, zip(*(words[start:] for start in range(5)), strict=False)))
 
 
-def _character_shingles(text: str) -> list[str]:
+def character_shingles(text: str) -> list[str]:
     padded = f" {text.lower()} "
     return [padded[start : start + 3] for start in range(len(text))]
 
 
-def _rensa(batches: Batches, alpha: float, shingles: Callable[[str], list[str]]) -> float:
+def rensa_count(batches: Batches, alpha: float, shingles: Callable[[str], list[str]]) -> float:
     """Keeps a text unless LSH has a candidate for it. Candidates are not checked, which is quickest."""
     from rensa import RMinHash, RMinHashLSH
 
@@ -154,21 +154,23 @@ def _race(
 
 
 def documents() -> None:
-    peers = {"rensa": functools.partial(_rensa, shingles=_word_shingles)}
-    _race(_documents, [0.2], {"metric": "jaccard", "shingle": "word:5"}, peers)
+    peers = {"rensa": functools.partial(rensa_count, shingles=word_shingles)}
+    _race(document_batches, [0.2], {"metric": "jaccard", "shingle": "word:5"}, peers)
 
 
 def titles() -> None:
-    peers = {"rensa": functools.partial(_rensa, shingles=_character_shingles)}
-    _race(_titles, BANDS, {"metric": "jaccard"}, peers)
+    peers = {"rensa": functools.partial(rensa_count, shingles=character_shingles)}
+    _race(title_batches, [0.2, 0.4], {"metric": "jaccard"}, peers)
 
 
 def embeddings() -> None:
-    _race(_embeddings, [0.05, 0.1], {"metric": "cosine"}, {"HNSW": _hnsw, "Bare product": _bare_product})
+    _race(
+        embedding_batches, [0.05, 0.1], {"metric": "cosine"}, {"HNSW": _hnsw, "Bare product": _bare_product}
+    )
 
 
 def model() -> None:
-    loaded, texts = SentenceModel(real_text.MODEL), _real_titles()[::20]
+    loaded, texts = SentenceModel(real_text.MODEL), real_titles()[::20]
     seconds = best_seconds(lambda: loaded.embed(texts), repeats=2)
     print_table(["Model", "Titles a second"], [[real_text.MODEL, f"{len(texts) / seconds:.0f}"]])
 

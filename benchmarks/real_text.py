@@ -116,9 +116,9 @@ def _cosine(unit_vectors: Array) -> Callable[[int], Array]:
 
 def _jaccard(texts: Sequence[str]) -> Callable[[int], Array]:
     numbers: dict[str, int] = {}
-    sets = [{numbers.setdefault(shingle, len(numbers)) for shingle in _shingles(text)} for text in texts]
-    sizes = np.array([len(shingles) for shingles in sets], np.float32)
-    columns = [number for shingles in sets for number in shingles]
+    sets = [{numbers.setdefault(shingle, len(numbers)) for shingle in shingles(text)} for text in texts]
+    sizes = np.array([len(own) for own in sets], np.float32)
+    columns = [number for own in sets for number in own]
     has = sparse.csr_array((np.ones(len(columns), np.float32), columns, np.cumsum([0, *map(len, sets)])))
 
     def distances_from(start: int) -> Array:
@@ -129,7 +129,7 @@ def _jaccard(texts: Sequence[str]) -> Callable[[int], Array]:
     return distances_from
 
 
-def _shingles(text: str) -> Iterator[str]:
+def shingles(text: str) -> Iterator[str]:
     padded = f" {' '.join(unicodedata.normalize('NFKC', text).casefold().split())} "
     return (padded[at : at + 3] for at in range(len(padded) - 2))
 

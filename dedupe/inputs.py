@@ -118,13 +118,11 @@ class Input:
         rows = np.delete(np.arange(len(self)), list(self.faults))
         return points[rows], tags[rows]
 
-    def _point_fields(
-        self, rules: Rules, columns: Field | Sequence[Field] | None, others: Collection[Any]
-    ) -> Sequence[Field]:
+    def _point_fields(self, rules: Rules, columns: Any, others: Collection[Any]) -> Sequence[Field]:
         if columns is not None:
-            if not (chosen := [columns] if is_field(columns) else list(columns)):  # type: ignore[arg-type]
+            if not (chosen := [columns] if is_field(columns) else list(columns)):
                 raise ValueError("columns is empty: name the fields that make a point")
-            return chosen  # type: ignore[return-value]
+            return chosen
         if rules.settings.traits.is_geographic and isinstance(self._records, pa.Table):
             declared = list(geography.declared_geometries(self._records.schema))
             if len(declared) == 1:

@@ -26,7 +26,8 @@ def key_hashes(column: Column, faults: Faults) -> Integers:
             column = pa.array(column)
         if isinstance(column, pa.Array) and len(column) and not column.null_count:
             if pa.types.is_integer(column.type):
-                return np.asarray(column.cast(pa.int64())) ^ _WHOLE_NUMBER
+                numbers: Integers = np.asarray(column.cast(pa.int64())) ^ _WHOLE_NUMBER
+                return numbers
             if is_text(column.type):
                 _, offsets, data = (texts := column.cast(pa.large_string())).buffers()
                 bounds = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]

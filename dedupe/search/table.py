@@ -68,15 +68,16 @@ def _slot(slots: Array, tag: Any) -> Any:
 
 @inlined
 def prefetch_slot(table: Table, bucket: int) -> None:
-    prefetch(table.slots, np.int64(_home(table.slots, _tag(bucket))))
+    slot: Any = np.int64(_home(table.slots, _tag(bucket)))
+    prefetch(table.slots, slot)
 
 
 @inlined
 def peek(table: Table, bucket: int) -> int:
     """Returns the place of the bucket's only row. If it has more, it prefetches them and returns 0."""
-    value = np.int64(table.slots[_slot(table.slots, _tag(bucket)) + np.uint64(1)])
+    value: Any = np.int64(table.slots[_slot(table.slots, _tag(bucket)) + np.uint64(1)])
     prefetch(table.pool, (value - IN_POOL) * _SHORTEST_BLOCK if value >= IN_POOL else 0)
-    return 0 if value >= IN_POOL else value
+    return 0 if value >= IN_POOL else int(value)
 
 
 @inlined

@@ -35,6 +35,7 @@ from neardistinct.sketches import DistinctSketch
 from neardistinct.transforms.elements import FlatResult
 from neardistinct.transforms.findings import AnyResult, FlatFindings
 
+# An interval that reaches this share of the rows is near them.
 _NEARLY_ALL = 0.9
 _DEDUPE_HINT = (
     "note: nearly every row is distinct, so this estimate says little of how many are duplicates. "
@@ -139,11 +140,8 @@ def _is_nearly_all_distinct(results: _Results, rows: int, counting: Counting) ->
     """Whether the estimate's error may be as large as the number of duplicates."""
     if counting.window or counting.every or counting.last_rows:
         return False
-    sampled = [(one.estimate, one.exact) for one in results]
-    return (
-        not all(exact for _, exact in sampled)
-        and sum(estimate for estimate, _ in sampled) >= _NEARLY_ALL * rows
-    )
+    sampled = [(one.upper, one.exact) for one in results]
+    return not all(exact for _, exact in sampled) and sum(upper for upper, _ in sampled) >= _NEARLY_ALL * rows
 
 
 def _save_sketches(results: Iterable[AnyResult], sketches: SketchSet) -> None:

@@ -3,8 +3,9 @@
 import re
 
 # A spreadsheet runs a cell that starts so, unless it is only a number. Arrow searches for these too.
-FORMULA_START = "^[\\s\u00a0]*[-=+@\uff0d\uff1d\uff0b\uff20]|^[\t\r]"
-PLAIN_NUMBER = r"^\s*[-+]([0-9][0-9.,]*|[.,][0-9]+)?([eE][-+]?[0-9]+)?\s*$"
+_BLANKS = "[ \t\r\n\u00a0]*"
+FORMULA_START = f"^{_BLANKS}[-=+@\uff0d\uff1d\uff0b\uff20]|^[\t\r]"
+PLAIN_NUMBER = f"^{_BLANKS}[-+]([0-9][0-9.,]*|[.,][0-9]+)?([eE][-+]?[0-9]+)?{_BLANKS}$"
 DELIMITERS = {"csv": ",", "tsv": "\t"}
 
 

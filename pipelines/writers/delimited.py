@@ -14,7 +14,7 @@ from neardistinct.pipelines.writers.records import Layout, Records, flattened
 from neardistinct.sketches.primitives import geography, geometries, tables
 
 # The bytes that a formula can start with.
-_SUSPECT = np.isin(np.arange(256), list(b"-=+@ \t\r\n\f\v\xc2\xef"))
+_SUSPECT = np.isin(np.arange(256), list(b"-=+@ \t\r\n\xc2\xef"))
 
 
 class DelimitedWriter(Writer):

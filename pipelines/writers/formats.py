@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import pyarrow as pa
@@ -16,7 +16,11 @@ from neardistinct.pipelines.writers.json_writers import GeoJsonWriter, JsonLines
 from neardistinct.pipelines.writers.parquet import ParquetWriter
 from neardistinct.pipelines.writers.records import Layout
 
-_WRITERS = {"jsonl": JsonLinesWriter, "geojson": GeoJsonWriter, "parquet": ParquetWriter}
+_WRITERS: dict[str, Callable[..., Writer]] = {
+    "jsonl": JsonLinesWriter,
+    "geojson": GeoJsonWriter,
+    "parquet": ParquetWriter,
+}
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Writes JSON Lines and GeoJSON. A row that was read as JSON keeps its own text, and so all its digits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -8,9 +8,8 @@ import orjson
 import pyarrow as pa
 
 from neardistinct.pipelines.errors import import_extra
-from neardistinct.pipelines.parsing.columns import GEOMETRY
 from neardistinct.pipelines.writers.contract import Writer
-from neardistinct.pipelines.writers.records import Layout, Records, is_feature
+from neardistinct.pipelines.writers.records import Layout, Records, is_feature, projected_system, wkb_columns
 from neardistinct.sketches.primitives import geography, geometries, tables
 from neardistinct.transforms.as_text import json_text
 
@@ -80,10 +79,8 @@ def _legible(rows: Any) -> Sequence[Any]:
     return tables.as_values(rows)
 
 
-def _binary_geometries(rows: Any) -> list[str]:
-    declared = geography.declared_geometries(rows.schema) if isinstance(rows, pa.Table) else {}
-    kinds = {name: rows.schema.field(name).type for name in declared if name in rows.column_names}
-    return [name for name, kind in kinds.items() if tables.is_binary(getattr(kind, "storage_type", kind))]
+def _binary_geometries(rows: Any) -> Iterable[str]:
+    return wkb_columns(rows.schema) if isinstance(rows, pa.Table) else ()
 
 
 def _geometries(records: Records) -> tuple[str | None, list[bytes]]:
@@ -102,11 +99,7 @@ def _geometries(records: Records) -> tuple[str | None, list[bytes]]:
     return None, [b'{"type":"Point","coordinates":%s}' % orjson.dumps(point) for point in points]
 
 
-def _named_crs(schema: pa.Schema) -> dict[str, Any] | None:
+def _named_crs(schema: pa.Schema) -> Any:
     """GeoJSON is in degrees unless it says otherwise, in a member that GDAL still reads."""
-    declared = geography.declared_geometries(schema)
-    crs = declared.get(GEOMETRY, next(iter(declared.values()), None))
-    if not geography.crs_fault(crs):
-        return None
-    system = import_extra("pyproj", "geo", "Writing a coordinate system").CRS(crs)
-    return {"type": "name", "properties": {"name": system.to_string()}}
+    system = projected_system(next(iter(geography.declared_geometries(schema).values()), None))
+    return system and {"type": "name", "properties": {"name": system.to_string()}}

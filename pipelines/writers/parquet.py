@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import IO, Any
 
 import pyarrow as pa
@@ -9,8 +10,9 @@ import pyarrow.parquet as pq
 
 from neardistinct.pipelines.errors import UserError, import_extra, shorten
 from neardistinct.pipelines.parsing import cells
+from neardistinct.pipelines.parsing.columns import GEOMETRY
 from neardistinct.pipelines.writers.contract import Writer
-from neardistinct.pipelines.writers.records import Layout, Records, flattened
+from neardistinct.pipelines.writers.records import Layout, Records, flattened, projected_system, wkb_columns
 from neardistinct.sketches.primitives import geography, tables
 
 _ROW_GROUP_BYTES = 16 << 20
@@ -19,11 +21,12 @@ _ROW_GROUP_BYTES = 16 << 20
 class ParquetWriter(Writer):
     def __init__(self, file: IO[bytes], layout: Layout, added: pa.Schema) -> None:
         super().__init__(file, layout, added)
-        fields = (
-            one if _is_storable(one.type) else one.with_type(pa.string()) for one in [*layout.schema, *added]
-        )
-        self._schema = pa.schema(fields, _metadata(layout.schema))
-        self._writer = pq.ParquetWriter(pa.PythonFile(file, mode="w"), self._schema, write_page_checksum=True)
+        schema = _with_wkb(layout) if layout.has_features else layout.schema
+        fields = (one if _is_storable(one.type) else one.with_type(pa.string()) for one in [*schema, *added])
+        self._schema = pa.schema(fields, _metadata(schema))
+        # Arrow takes Beam's compressed files for closed ones.
+        sink = pa.PythonFile(SimpleNamespace(write=file.write, closed=False, close=lambda: None), mode="w")
+        self._writer = pq.ParquetWriter(sink, self._schema, write_page_checksum=True)
         self._waiting: list[pa.Table] = []
         self._bytes = 0
 
@@ -32,6 +35,8 @@ class ParquetWriter(Writer):
         if not isinstance(rows, pa.Table):
             objects = list(map(flattened, rows))
             columns = [[row.get(name) for row in objects] for name in names]
+            if self._layout.has_features:
+                columns[names.index(GEOMETRY)] = _as_wkb(columns[names.index(GEOMETRY)])
         elif rows.column_names == names:
             columns = rows.columns
         else:
@@ -85,21 +90,29 @@ def _as_type(values: Sequence[Any] | pa.Array, field: pa.Field) -> pa.Array:
         ) from None
 
 
+def _with_wkb(layout: Layout) -> pa.Schema:
+    """GeoJSON's geometries are written as GeoParquet has them."""
+    schema = layout.schema.set(layout.schema.names.index(GEOMETRY), pa.field(GEOMETRY, pa.binary()))
+    return schema.with_metadata(geography.with_geometries(schema, {GEOMETRY: geography.crs_name(layout.crs)}))
+
+
+def _as_wkb(shapes: Sequence[Any]) -> list[Any]:
+    shapely = import_extra("shapely", "geo", "Writing GeoJSON's geometries to Parquet")
+    try:
+        return list(shapely.to_wkb(shapely.from_geojson(list(map(cells.cell_text, shapes)))))
+    except shapely.errors.ShapelyError as error:
+        raise UserError(f"A geometry cannot be written to Parquet ({error}). Write .geojson.") from None
+
+
 def _metadata(schema: pa.Schema) -> dict[bytes, bytes] | None:
     """With all that GeoParquet requires, if the input's geometries came in another form."""
-    metadata, declared = dict(schema.metadata or {}), geography.declared_geometries(schema)
-    columns = {
-        name: {"encoding": "WKB", "geometry_types": []}
-        | ({"crs": _as_projjson(crs)} if geography.crs_fault(crs) else {})
-        for name, crs in declared.items()
-        if name in schema.names
-        and tables.is_binary(getattr(kind := schema.field(name).type, "storage_type", kind))
-    }
-    if columns and b'"primary_column"' not in metadata.get(b"geo", b""):
+    metadata, declared = dict(schema.metadata or {}), wkb_columns(schema)
+    if declared and b'"primary_column"' not in metadata.get(b"geo", b""):
+        columns = {name: _about_column(projected_system(crs)) for name, crs in declared.items()}
         about = {"version": "1.0.0", "primary_column": next(iter(columns)), "columns": columns}
         metadata[b"geo"] = json.dumps(about).encode()
     return metadata or None
 
 
-def _as_projjson(crs: Any) -> Any:
-    return import_extra("pyproj", "geo", "Writing a coordinate system").CRS(crs).to_json_dict()
+def _about_column(system: Any) -> dict[str, Any]:
+    return {"encoding": "WKB", "geometry_types": []} | ({"crs": system.to_json_dict()} if system else {})

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import pyarrow as pa
 
+from neardistinct.pipelines.errors import UserError, import_extra
 from neardistinct.pipelines.parsing.columns import GEOMETRY, RawRecords
+from neardistinct.sketches.primitives import geography
 from neardistinct.sketches.primitives.arrays import Array, Floats, Integers
-from neardistinct.sketches.primitives.tables import take
+from neardistinct.sketches.primitives.tables import is_binary, take
 
 
 class Records(NamedTuple):
@@ -40,13 +42,18 @@ class Layout:
         schema: A column that has different types in different rows is text.
         header: What a CSV file's first line says, where that is not the columns' names. Empty is no line.
         crs: The coordinate system that a GeoJSON input named.
+        has_features: Whether the rows are all GeoJSON features. None until there are any.
     """
 
     schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
     header: Sequence[str] | None = None
     crs: Any = None
+    has_features: bool | None = None
 
-    def add_schema(self, schema: pa.Schema, header: Sequence[str] | None = None) -> None:
+    def add_schema(
+        self, schema: pa.Schema, header: Sequence[str] | None = None, has_features: bool = False
+    ) -> None:
+        self.has_features = has_features and self.has_features is not False
         if not self.schema.names:
             self.schema, self.header = schema, header
         elif not self.schema.equals(schema):
@@ -60,7 +67,7 @@ class Layout:
         kinds = {
             name: type_of([row.get(name) for row in rows]) if needs_types else pa.string() for name in names
         }
-        self.add_schema(pa.schema(kinds))
+        self.add_schema(pa.schema(kinds), has_features=all(map(is_feature, records)))
 
 
 def is_feature(record: Mapping[str, Any]) -> bool:
@@ -78,6 +85,26 @@ def flattened(record: dict[str, Any]) -> dict[str, Any]:
     members = {name: value for name, value in record.items() if name not in ("type", "properties")}
     properties = (record.get("properties") or {}).items()
     return {f"properties.{name}" if name in members else name: value for name, value in properties} | members
+
+
+def projected_system(crs: Any) -> Any:
+    """As pyproj's object. None for degrees, which GeoJSON and GeoParquet assume."""
+    if not geography.crs_fault(crs):
+        return None
+    pyproj = import_extra("pyproj", "geo", "Writing a coordinate system")
+    try:
+        return pyproj.CRS(geography.crs_name(crs))
+    except pyproj.exceptions.CRSError as error:
+        raise UserError(
+            f"The input's coordinate system is unknown ({error}). Write its own format."
+        ) from None
+
+
+def wkb_columns(schema: pa.Schema) -> dict[str, Any]:
+    """The columns of binary geometries, each with its coordinate system."""
+    declared = geography.declared_geometries(schema)
+    kinds = {one.name: getattr(one.type, "storage_type", one.type) for one in schema}
+    return {name: crs for name, crs in declared.items() if name in kinds and is_binary(kinds[name])}
 
 
 def type_of(values: Sequence[Any]) -> pa.DataType:

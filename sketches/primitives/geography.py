@@ -114,13 +114,18 @@ def _objects(value: Any) -> dict[str, dict[str, Any]]:
     return {name: one for name, one in value.items() if type(one) is dict} if type(value) is dict else {}
 
 
-def crs_fault(crs: Any) -> str | None:
-    """Why a coordinate system's numbers cannot be read as degrees, if they cannot."""
+def crs_name(crs: Any) -> str | None:
+    """A coordinate system as text that PROJ reads."""
     if isinstance(crs, dict):
         # As GeoJSON wrote it before 2016; otherwise PROJJSON.
         named = _objects(crs).get("properties", {})
         crs = named.get("name") or named.get("code") or json.dumps(crs, default=str)
-    return _crs_fault(str(crs).removeprefix("srid:")) if crs else None
+    return str(crs).removeprefix("srid:") if crs else None
+
+
+def crs_fault(crs: Any) -> str | None:
+    """Why a coordinate system's numbers cannot be read as degrees, if they cannot."""
+    return _crs_fault(name) if (name := crs_name(crs)) else None
 
 
 @functools.lru_cache(maxsize=64)

@@ -190,8 +190,8 @@ def _micros(value: Any) -> int:
             value = datetime.datetime.fromisoformat(value.strip())
         except ValueError:
             raise ValueError(f"the time is not ISO 8601 text: {reprlib.repr(value)}") from None
-    if isinstance(value, record_codec.registered("timestamp") or ()):
-        # Beam's, which the transforms register.
+    if hasattr(value, "micros"):
+        # Beam's Timestamp, which this package does not import.
         micros = value.micros
     elif isinstance(value, datetime.datetime):
         micros = datetime_to_micros(value)

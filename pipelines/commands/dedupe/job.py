@@ -108,7 +108,7 @@ def _open_inputs(config: Config, folder: str) -> tuple[Rules, list[Reading]]:
         rules, model=source.embed, function=source.metric if source.has_own_metric else None
     )
     readings = [
-        Reading(files, log, embedding and embedding.embedder(None))
+        Reading(files, log, embedding.embedder(None) if embedding else None)
         for files, log in zip(inputs, logs, strict=False)
     ]
     if config.output.row_files:

@@ -144,7 +144,7 @@ def _merits(values: Column, name: str, parser: RowParser, problems: cells.Proble
     if unread:
         texts = pc.utf8_trim_whitespace(cells.texts(values).take(rows := sorted(unread)).fill_null(""))
         times = TimeReader(None, parser.time_reader.zone, parser.time_reader.day_first).read(
-            texts, name, bad := {}
+            texts, name, bad := cells.Problems()
         )
         for place, (row, text) in enumerate(zip(rows, texts.to_pylist(), strict=True)):
             merits[row] = _WORDED_MERITS.get(text.lower(), times[place])

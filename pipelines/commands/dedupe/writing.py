@@ -70,7 +70,8 @@ class RowFiles:
 
 def records_at(files: FileInput, first: int, numbers: Collection[int]) -> dict[int, dict[str, Any]]:
     """The rows that have these numbers. It reads no further than the last."""
-    wanted, records = np.array(sorted(number for number in numbers if number >= first), np.int64), {}
+    wanted = np.array(sorted(number for number in numbers if number >= first), np.int64)
+    records: dict[int, dict[str, Any]] = {}
     for found in read_numbered(files, first) if len(wanted) else ():
         if isinstance(found, NumberedRows):
             places = np.flatnonzero(np.isin(found.numbers, wanted))

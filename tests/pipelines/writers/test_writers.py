@@ -169,7 +169,8 @@ def test_geometries_and_their_coordinate_system_reach_geopandas(source, target, 
     frame.to_parquet(source) if source == "a.parquet" else frame.to_file(source)
     succeed(
         command,
-        f"dedupe --input {source} --columns geometry --metric {metric} --alpha 1 --output k.{target} --labelled l.{target}",
+        f"dedupe --input {source} --columns geometry --metric {metric} --alpha 1",
+        f"--output k.{target} --labelled l.{target}",
     )
 
     kept, labelled = map(

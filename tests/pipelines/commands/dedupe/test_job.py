@@ -80,7 +80,8 @@ def test_with_no_destination_it_prints_the_count_and_the_largest_groups(frame, c
 def test_every_row_is_kept_dropped_or_rejected_and_has_its_number(command, folder):
     (folder / "a.csv").write_text("x,y,id\nbroken\n0,0,a\nnone,0,b\n\n5,5,c\n0,0,d\n1e200,0,e\nbroken too\n")
     (folder / "b.jsonl").write_text('{"x":5,"y":5,"id":"f"}\n{\n{"x":9,"y":9}\n{"x":9,"y":9,"id":"g"}\n')
-    job = "dedupe --input a.csv b.jsonl --columns x,y --alpha 1 --labelled l.jsonl --rejects r.jsonl --max-rejected 1"
+    job = "dedupe --input a.csv b.jsonl --columns x,y --alpha 1 --labelled l.jsonl --rejects r.jsonl"
+    job += " --max-rejected 1"
 
     assert "11 rows read, 5 rejected" in command(job).err
     assert [(row.get("id"), row["group_id"]) for row in lines(folder / "l.jsonl")] == [
@@ -165,7 +166,8 @@ def test_the_report_shows_pairs_sizes_and_distances_and_text_as_text(command, fo
         "dropped rows by distance to the row that it matched",
         "groups by rows in the group",
     ]
-    assert page.text.index(furthest.dropped) < page.text.index(furthest.kept) < page.text.index("Distances")
+    shown = [line for line in page.text.splitlines() if line in texts]
+    assert shown[:2] == [furthest.dropped, furthest.kept]
     assert "size 65 to 128: 1 groups" in page.text
     assert HOSTILE in page.text
 
