@@ -17,7 +17,7 @@ from neardistinct.dedupe.index import contents
 from neardistinct.dedupe.index.folder import IndexFolder
 from neardistinct.dedupe.inputs import Input, is_field
 from neardistinct.dedupe.judge import Judge
-from neardistinct.dedupe.labels import LabelledRows, Labels, Verdicts
+from neardistinct.dedupe.labels import LabelledRows, Labels, Verdicts, labels_of
 from neardistinct.dedupe.rows import Tags, as_rows
 from neardistinct.dedupe.rules import Rules
 from neardistinct.sketches.primitives.arrays import Array, Floats
@@ -210,6 +210,8 @@ class Deduplicator:
         )
         valid, tags = given.valid(valid, tags)
         self._warn(doubts.about_points(rules, valid))
+        if rules.within and 2 * (np.diff(tags.times) < 0).sum() > len(tags) + 10:
+            self._warn(["most times fall, and a kept row covers only later ones: give the oldest rows first"])
         if keys is None and judge.kept.has_keys and len(tags):
             self._warn(
                 ["these rows have no keys, so they are not compared with the earlier rows that had keys"]
@@ -229,7 +231,7 @@ class Deduplicator:
         self.bounded += bounded
         if given.faults:
             self._warn(["some rows were rejected, and are in no group: the labels' `reasons` say why"])
-        return Labels._of(rows, first, given.faults, has_ids)
+        return labels_of(rows, first, given.faults, has_ids)
 
     def _warn(self, warnings: Sequence[str]) -> None:
         """Logs each once."""

@@ -5,7 +5,11 @@ import numpy as np
 from neardistinct.dedupe.rules import Rules
 from neardistinct.sketches.primitives.arrays import Array
 
-_POINTS_EXAMINED = 1000
+_POINTS_EXAMINED, _SHORTEST_EXAMINED = 1000, 100
+_ONE_SHINGLE = (
+    "some texts are no longer than one shingle, and a shorter one cannot be found inside another text. "
+    "Use a shorter shingle."
+)
 _UNRESOLVED = (
     "some coordinates are so large that float64 cannot resolve alpha, so rounding may have decided their "
     "labels. Subtract an origin from the points."
@@ -17,6 +21,14 @@ def about_points(rules: Rules, points: Array) -> list[str]:
     sample = points[:: 1 + len(points) // _POINTS_EXAMINED]
     warnings = list(rules.space.doubts(sample, np.ones(len(sample), np.int64)))
     return [*warnings, _UNRESOLVED] if len(points) and len(rules.space.unresolved_rows(points)) else warnings
+
+
+def about_containment(rules: Rules, texts: Array) -> list[str]:
+    """For the valid points of the input, where they may be looked for inside longer texts."""
+    if not rules.contained:
+        return []
+    shortest = texts[np.argsort(list(map(len, texts)))[:_SHORTEST_EXAMINED]]
+    return [_ONE_SHINGLE] if any(len(shingles) == 8 for shingles in rules.space.features(shortest)) else []
 
 
 def about_bounds(rows: int, may_have_forgotten: bool = False) -> list[str]:

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import datetime
+import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -175,7 +176,10 @@ def _narrowed(data: Any, needed: Sequence[Any]) -> Any:
     ):
         return data
     names = list(dict.fromkeys(field_names(needed)))
-    return data[names] if names and all(name in data.columns for name in names) else data
+    if not names or not data.columns.is_unique or any(name not in data.columns for name in names):
+        return data
+    # Indexing would copy the columns.
+    return sys.modules["pandas"].DataFrame({name: data[name].array for name in names}, copy=False)
 
 
 def _as_records(data: Any) -> Any:

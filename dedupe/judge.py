@@ -10,7 +10,7 @@ from neardistinct.dedupe.rules import Rules
 from neardistinct.dedupe.search.choice import new_search
 from neardistinct.dedupe.store import RowStore, appended
 from neardistinct.sketches.primitives.arrays import Integers
-from neardistinct.sketches.primitives.compiled import kernel
+from neardistinct.sketches.primitives.compiled import kernel, prefetch
 from neardistinct.sketches.primitives.times import MAX_TIME, NEVER
 
 
@@ -97,6 +97,7 @@ def _join(groups: Integers, sizes: Integers, next_place: int) -> Integers:
     """Gives the kept rows their own places, counts each row in its group, and returns the counts so far."""
     so_far = np.empty(len(groups), np.int64)
     for row in range(len(groups)):
+        prefetch(sizes, groups[min(row + 16, len(groups) - 1)])
         is_kept = groups[row] < 0
         groups[row], next_place = next_place if is_kept else groups[row], next_place + is_kept
         sizes[groups[row]] += 1

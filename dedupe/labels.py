@@ -101,20 +101,20 @@ class Labels:
     def __len__(self) -> int:
         return len(self.is_duplicate)
 
-    @classmethod
-    def _of(cls, rows: LabelledRows, first: int, reasons: Mapping[int, str], has_ids: bool) -> Self:
-        """From the valid rows of a batch whose numbers start at `first`, in the order of their numbers."""
-        ids = rows.group_id
-        if has_ids and ids.dtype != object:
-            # No row has a group yet.
-            ids = np.full(len(rows), None)
-        columns = [rows.is_duplicate, ids, rows.group_distance, rows.group_size]
-        if reasons:
-            places = np.full(len(rows) + len(reasons), -1)
-            places[rows.numbers - first] = np.arange(len(rows))
-            fillers = (False, None if has_ids else -1, 0, 0)
-            columns = [_at(column, places, filler) for column, filler in zip(columns, fillers, strict=True)]
-        return cls(columns[0], columns[1], columns[2], columns[3], dict(sorted(reasons.items())))
+
+def labels_of(rows: LabelledRows, first: int, reasons: Mapping[int, str], has_ids: bool) -> Labels:
+    """From the valid rows of a batch whose numbers start at `first`, in the order of their numbers."""
+    ids = rows.group_id
+    if has_ids and ids.dtype != object:
+        # No row has a group yet.
+        ids = np.full(len(rows), None)
+    columns = [rows.is_duplicate, ids, rows.group_distance, rows.group_size]
+    if reasons:
+        places = np.full(len(rows) + len(reasons), -1)
+        places[rows.numbers - first] = np.arange(len(rows))
+        fillers = (False, None if has_ids else -1, 0, 0)
+        columns = [_at(column, places, filler) for column, filler in zip(columns, fillers, strict=True)]
+    return Labels(columns[0], columns[1], columns[2], columns[3], dict(sorted(reasons.items())))
 
 
 def _at(values: Array, places: Integers, filler: Any) -> Array:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from neardistinct.dedupe import doubts, passes
 from neardistinct.dedupe.inputs import Input, in_order
 from neardistinct.dedupe.judge import Judge
-from neardistinct.dedupe.labels import Labels, Verdicts
+from neardistinct.dedupe.labels import Verdicts, labels_of
 from neardistinct.dedupe.result import Data, Deduplicated, Source
 from neardistinct.dedupe.rows import Rows, Tags, as_rows
 from neardistinct.dedupe.rules import Rules
@@ -108,8 +108,9 @@ def deduplicate(
         if against_columns is None and not _has_fields(against):
             other_columns = None
         matched = _read(against, own.rules, other_columns, key, time if within else None, id, unused=time)
-        has_fewer_rows = len(own.tags) + len(own.faults) <= len(matched.tags) + len(matched.faults)
-        groups = passes.against(matched.rules, own.rows(), matched.rows(), has_fewer_rows, parts.append)
+        is_smaller = len(own.tags) + len(own.faults) <= len(matched.tags) + len(matched.faults)
+        is_smaller |= contained and sum(map(len, own.points)) <= sum(map(len, matched.points))
+        groups = passes.against(matched.rules, own.rows(), matched.rows(), is_smaller, parts.append)
     elif time is None and best is None:
         groups = passes.in_input_order(Judge(own.rules), own.rows(), parts.append)
     else:
@@ -123,7 +124,7 @@ def deduplicate(
     ]
     for warning in warnings:
         _LOG.warning("%s", warning)
-    labels = Labels._of(rows, 0, own.faults, has_ids=id is not None)
+    labels = labels_of(rows, 0, own.faults, has_ids=id is not None)
     return Deduplicated(own.source, matched.source, rows, labels, warnings)
 
 
@@ -165,6 +166,7 @@ def _warnings(own: _Read, matched: _Read, has_metric: bool) -> Iterator[str]:
         yield from filter(None, [geography.degrees_warning(names, "metric='haversine'")])
     inputs = [own] if matched is own else [own, matched]
     yield from dict.fromkeys(text for one in inputs for text in doubts.about_points(one.rules, one.points))
+    yield from doubts.about_containment(own.rules, own.points)
     if len(own.faults) > len(own.tags):
         yield f"most rows were rejected, such as row {min(own.faults):,}: {own.faults[min(own.faults)]}"
     if matched is not own and (faults := matched.faults):

@@ -38,10 +38,13 @@ def judging_order(times: Integers, merits: Floats | None) -> Integers:
 
 
 def against(
-    rules: Rules, rows: Iterable[Rows], others: Iterable[Rows], has_fewer_rows: bool, emit: Emit
+    rules: Rules, rows: Iterable[Rows], others: Iterable[Rows], is_smaller: bool, emit: Emit
 ) -> Groups:
-    """Matches each row with the earliest of the others that covers it. Only the shorter input is stored."""
-    return (_against_streamed if has_fewer_rows else _against_stored)(rules, rows, others, emit)
+    """Matches each row with the earliest of the others that covers it.
+
+    Only one side is stored: the rows if theirs `is_smaller`, and otherwise the others.
+    """
+    return (_against_streamed if is_smaller else _against_stored)(rules, rows, others, emit)
 
 
 def _against_stored(rules: Rules, rows: Iterable[Rows], others: Iterable[Rows], emit: Emit) -> Groups:

@@ -16,9 +16,10 @@ from neardistinct.sketches.primitives.arrays import Array, Integers
 from neardistinct.sketches.primitives.compiled import inlined, kernel
 
 # Each band costs a kept row about 15 bytes, and each value costs a multiplication for every shingle.
-_MOST_BANDS, _MOST_VALUES = 44, 176
+_MOST_BANDS, _MOST_VALUES = 44, 160
 # The chance that the signatures of a pair at exactly alpha rule it out.
 _SCREENED_OUT = 1e-4
+_LANES = 16
 
 
 def band_shape(alpha: float) -> tuple[int, int] | None:
@@ -35,7 +36,7 @@ class MinHash(Scheme):
 
     def __init__(self, alpha: float, seed: int, bands: int, length: int) -> None:
         self.per_row, self._length = bands, length
-        values = 32 * math.ceil(max(bands * length, SIGNATURE_BYTES) / 32)
+        values = 4 * math.ceil(max(bands * length, SIGNATURE_BYTES) / 4)
         self._multipliers = (random_hashes(seed, Purpose.MINHASH, values) | 1).astype(np.uint32)
         trials = SIGNATURE_BYTES
         chances = (math.comb(trials, k) * alpha**k * (1 - alpha) ** (trials - k) for k in range(trials))
@@ -48,16 +49,26 @@ class MinHash(Scheme):
 
 
 @inlined
-def _lower(least: Array, multipliers: Array, shingles: Integers, start: int) -> None:
-    """Takes four shingles at once, which saves loads and stores. Past the end it repeats the last."""
-    last = len(shingles) - 1
-    one, two = np.uint32(shingles[start]), np.uint32(shingles[min(start + 1, last)])
-    three, four = np.uint32(shingles[min(start + 2, last)]), np.uint32(shingles[min(start + 3, last)])
-    for value in range(len(least)):
-        times = multipliers[value]
-        first = min(np.uint32(times * one), np.uint32(times * two))
-        second = min(np.uint32(times * three), np.uint32(times * four))
-        least[value] = min(least[value], min(first, second))
+def _least_products(shingles: Array, multipliers: Array, least: Array) -> None:
+    """It takes four multipliers at once, which saves loading each shingle again."""
+    for value in range(0, len(multipliers), 4):
+        first = second = third = fourth = np.uint32(0xFFFFFFFF)
+        one, two, three, four = (
+            multipliers[value],
+            multipliers[value + 1],
+            multipliers[value + 2],
+            multipliers[value + 3],
+        )
+        for index in range(len(shingles)):
+            first, second = (
+                min(first, np.uint32(one * shingles[index])),
+                min(second, np.uint32(two * shingles[index])),
+            )
+            third, fourth = (
+                min(third, np.uint32(three * shingles[index])),
+                min(fourth, np.uint32(four * shingles[index])),
+            )
+        least[value], least[value + 1], least[value + 2], least[value + 3] = first, second, third, fourth
 
 
 @kernel
@@ -69,12 +80,15 @@ def _bands(
         np.empty(len(keys) * bands, np.int64),
         np.empty((len(keys), SIGNATURE_BYTES), np.int8),
     )
-    least = np.empty(len(multipliers), np.uint32)
+    least, halves = np.empty(len(multipliers), np.uint32), np.empty(len(words) + _LANES, np.uint32)
     for row in range(len(keys)):
         shingles, signature = words[bounds[row] : bounds[row + 1]], signatures[row]
-        least[:] = 0xFFFFFFFF
-        for start in range(0, len(shingles), 4):
-            _lower(least, multipliers, shingles, start)
+        # Repeating a shingle changes no minimum, and leaves no slow end to the vectorised loop.
+        padded = halves[: (len(shingles) + _LANES - 1) // _LANES * _LANES]
+        padded[len(shingles) :] = shingles[0]
+        for index in range(len(shingles)):
+            padded[index] = shingles[index]
+        _least_products(padded, multipliers, least)
         for value in range(SIGNATURE_BYTES):
             signature[value] = least[value]
         for band in range(bands):

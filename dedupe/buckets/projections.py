@@ -19,7 +19,8 @@ from neardistinct.sketches.primitives.compiled import inlined, kernel
 
 # A projection is rounded to a whole number of steps. An interval is 2 ** _INTERVAL_BITS of them.
 _STEPS_A_RADIUS, _INTERVAL_BITS = 16, 6
-_BAND_LENGTH = 13
+# Longer bands let fewer distant rows into a bucket, and need more of them: this length needs 153.
+_BAND_LENGTH = 15
 _LEAST_LENGTH = 256
 # The mean of 128 squared normal variables is above this once in 10,000 times.
 _SIGNATURE_SPREAD = 1.54

@@ -34,8 +34,16 @@ _JOBS = {
     "texts and hashes": [
         "--input rows.csv --columns text --metric jaccard --alpha 0.3",
         "--input rows.csv --columns k --metric hamming --alpha 1 --hash-format decimal",
+        "--input rows.csv --columns accented --metric jaccard --alpha 0.3",
     ],
 }
+_DEDUPE_JOBS = [
+    "--input rows.csv --columns x,y --alpha 1 --time t --key k",
+    "--input rows.csv --against rows.csv --columns text --metric jaccard --alpha 0.3",
+    "--input rows.csv --columns text --metric jaccard --alpha 0.3 --exhaustive",
+    "--input rows.csv --columns k --metric hamming --alpha 1 --hash-format decimal",
+    "--input rows.parquet --columns single --metric cosine --alpha 0.01",
+]
 
 
 def warm_up(command: Callable[[Sequence[str]], int]) -> None:
@@ -44,16 +52,18 @@ def warm_up(command: Callable[[Sequence[str]], int]) -> None:
         for name, jobs in _JOBS.items():
             say(f"Compiling for {name} ...")
             for job in jobs:
-                flag, file, *rest = job.split()
-                with (
-                    contextlib.redirect_stdout(io.StringIO()),
-                    contextlib.redirect_stderr(said := io.StringIO()),
-                ):
-                    status = command(
-                        ["run", flag, os.path.join(folder, file), *rest, "--sample=2", "--capacity=64"]
-                    )
-                if status:
-                    raise UserError(f"A trial job failed: {said.getvalue().strip()}")
+                _try(command, f"run {job} --sample=2 --capacity=64", folder)
+        say("Compiling for dedupe ...")
+        for job in _DEDUPE_JOBS:
+            _try(command, f"dedupe {job}", folder)
+
+
+def _try(command: Callable[[Sequence[str]], int], job: str, folder: str) -> None:
+    words = [os.path.join(folder, word) if word.startswith("rows.") else word for word in job.split()]
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(said := io.StringIO()):
+        status = command(words)
+    if status:
+        raise UserError(f"A trial job failed: {said.getvalue().strip()}")
 
 
 def _write_rows(folder: str) -> None:
@@ -65,8 +75,8 @@ def _write_rows(folder: str) -> None:
         table = table.append_column(name, pa.FixedSizeListArray.from_arrays(vectors.astype(kind), 64))
     pq.write_table(table, os.path.join(folder, "rows.parquet"))
     rows = table.select(["x", "y", "t", "k"]).slice(0, 300).to_pylist()
-    with open(os.path.join(folder, "rows.csv"), "w") as file:
-        file.write("x,y,t,k,text\n")
-        file.writelines('{x},{y},{t},{k},"{x}, {y} and {k}"\n'.format(**row) for row in rows)
+    with open(os.path.join(folder, "rows.csv"), "w", encoding="utf-8") as file:
+        file.write("x,y,t,k,text,accented\n")
+        file.writelines('{x},{y},{t},{k},"{x}, {y} and {k}",é{k}\n'.format(**row) for row in rows)
     with open(os.path.join(folder, "rows.json"), "w") as file:
         file.write(json_text(rows))

@@ -1,4 +1,7 @@
-"""Cuts texts into shingles: the runs of so many characters or words that their normalised forms hold."""
+"""Cuts texts into shingles: the runs of so many characters or words that their normalised forms hold.
+
+A saved index holds the shingles' hashes, so a change to them needs a new format version.
+"""
 
 import re
 import sys
@@ -14,7 +17,7 @@ from neardistinct.sketches.metrics.texts import folded, normalised
 from neardistinct.sketches.primitives.arrays import Array, Integers, Mask, objects
 from neardistinct.sketches.primitives.compiled import inlined, kernel
 
-_CHARACTERS_AT_ONCE = 1 << 17
+_CHARACTERS_AT_ONCE = 1 << 19
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 # In these scripts no space parts the words, so each character is one: Thai, Lao, Tibetan, Myanmar, Khmer,
@@ -24,15 +27,16 @@ _UNSPACED = re.compile(
     "\ua000-\ua4cf\ua980-\ua9ff\uaa60-\uaadf\uf900-\ufaff\U0001b000-\U0001b2ff\U00020000-\U0003ffff]"
 )
 
-# A symbol is a character of a normalised text, then three bits for the kinds after which it begins a word,
-# and three for its own kind.
+# A symbol stands for a character of a normalised text. From its highest bits down it has a hash of that, two
+# flags, three bits for the kinds after which it begins a word, and three for its own kind.
 _SPACE, _LETTER, _UNSPACED_LETTER = 1, 2, 4
-_SPACE_SYMBOL = ord(" ") << 6 | _SPACE
+_IS_PLAIN, _NEEDS_SPACES = 1 << 6, 1 << 7
+_SPACE_SYMBOL = _NEEDS_SPACES | _IS_PLAIN | _SPACE
 
 # Each character's symbol in a text as it was given, and in one that has been normalised. It is filled in as
 # they are met. A character is tangled unless it is normalised to just one, whatever its neighbours are.
-_UNMET, _TANGLED = 0, -1
-_SYMBOLS = np.zeros((2, sys.maxunicode + 1), np.int32)
+_UNMET, _TANGLED = 0, _NEEDS_SPACES
+_SYMBOLS = np.zeros((2, sys.maxunicode + 1), np.int64)
 
 
 def shingle_sets(texts: Array, by_word: bool, length: int) -> Array:
@@ -50,37 +54,45 @@ def shingle_hashes(texts: Array, by_word: bool, length: int) -> Iterator[tuple[I
     for some in (
         np.split(texts, np.flatnonzero(np.diff(ends // _CHARACTERS_AT_ONCE)) + 1) if len(texts) else ()
     ):
-        symbols, offsets, is_tangled = _symbols(some.tolist(), np.zeros(len(some), np.bool_))
-        if is_tangled.any():
-            pieces = zip(some, is_tangled.tolist(), strict=True)
-            symbols, offsets, _ = _symbols(
-                [normalised(text) if must else text for text, must in pieces], is_tangled
-            )
-        yield _shingle_sets(symbols, offsets, by_word, length)
+        yield _hashed(some.tolist(), np.zeros(len(some), np.bool_), by_word, length)
 
 
-def _symbols(texts: list[str], is_normalised: Mask) -> tuple[Array, Integers, Mask]:
-    """All the symbols, each text's bounds among them, and which texts have a tangled character."""
-    characters = np.frombuffer("".join(texts).encode("utf-32-le", "surrogatepass"), "<u4")
-    offsets = np.cumsum([0, *map(len, texts)])
-    while not (symbols := _look_up(characters, offsets, is_normalised, _SYMBOLS)).all():
-        for code in np.unique(characters[symbols == _UNMET]).tolist():
+def _hashed(texts: list[str], is_normalised: Mask, by_word: bool, length: int) -> tuple[Integers, Integers]:
+    """It starts again if it meets new characters, or texts that must be normalised as a whole."""
+    joined, offsets = "".join(texts), np.cumsum([0, *map(len, texts)])
+    encoding, kind = ("ascii", "u1") if joined.isascii() else ("utf-32-le", "<u4")
+    characters = np.frombuffer(joined.encode(encoding, "surrogatepass"), kind)
+    hashes, bounds, is_plain = _shingle_sets(characters, offsets, is_normalised, _SYMBOLS, by_word, length)
+    if is_plain.all():
+        return hashes, bounds
+    if len(unmet := np.unique(characters[_SYMBOLS[0].take(characters) == _UNMET])):
+        for code in unmet.tolist():
             result = folded(character := chr(code))
-            is_plain = len(result) == 1 and not any(map(_may_combine, character + result))
-            _SYMBOLS[:, code] = _symbol(result) if is_plain else _TANGLED, _symbol(character)
-    return symbols, offsets, np.minimum.reduceat(symbols, offsets[:-1]) == _TANGLED
+            is_single = len(result) == 1 and not any(map(_may_combine, character + result))
+            _SYMBOLS[1, code], _SYMBOLS[0, code] = (
+                _symbol(character),
+                _symbol(result) if is_single else _TANGLED,
+            )
+        return _hashed(texts, is_normalised, by_word, length)
+    pieces = zip(texts, is_plain.tolist(), strict=True)
+    return _hashed(
+        [text if plain else normalised(text) for text, plain in pieces],
+        is_normalised | ~is_plain,
+        by_word,
+        length,
+    )
 
 
 def _symbol(character: str) -> int:
     if character.isspace():
         return _SPACE_SYMBOL
     if not _UNSPACED.match(character):
-        kind, begins_after = _LETTER, _SPACE | _UNSPACED_LETTER
+        kind, begins_after = _NEEDS_SPACES | _LETTER, _SPACE | _UNSPACED_LETTER
     elif unicodedata.category(character).startswith("M"):
         kind, begins_after = _UNSPACED_LETTER, _SPACE
     else:
         kind, begins_after = _UNSPACED_LETTER, _SPACE | _LETTER | _UNSPACED_LETTER
-    return ord(character) << 6 | begins_after << 3 | kind
+    return int(mix(ord(character))) >> 8 << 8 | _IS_PLAIN | begins_after << 3 | kind
 
 
 def _may_combine(character: str) -> bool:
@@ -89,37 +101,41 @@ def _may_combine(character: str) -> bool:
     return category.startswith("M") or 0x1100 <= code < 0x1200 or (code > 0xFFFF and category != "So")
 
 
-@kernel
-def _look_up(characters: Array, offsets: Integers, is_normalised: Mask, tables: Array) -> Array:
-    symbols = np.empty(len(characters), np.int32)
-    for row in range(len(is_normalised)):
-        text, own = characters[offsets[row] : offsets[row + 1]], symbols[offsets[row] : offsets[row + 1]]
-        table = tables[np.int64(is_normalised[row])]
-        for place in range(len(text)):
-            own[place] = table[text[place]]
-    return symbols
-
-
 @inlined
-def _letters(text: Array, tokens: Array) -> int:
-    """With a space at each end, so that the first and the last word count as the others do."""
-    tokens[0], count, last = _SPACE_SYMBOL, 1, _SPACE_SYMBOL
-    for symbol in text:
-        tokens[np.uint64(count)] = symbol
-        count, last = count + 1 - (symbol & last & _SPACE), symbol
+def _letters(text: Array, symbols: Integers, tokens: Array) -> tuple[int, int]:
+    """With a space at each end, so that the first and the last word count as the others do.
+
+    Returns how many tokens there are, and the flags that all the symbols have.
+    """
+    tokens[0], count, last, flags = _SPACE_SYMBOL, 1, _SPACE_SYMBOL, -1
+    for place in range(len(text)):
+        tokens[np.uint64(count)] = symbol = symbols[text[place]]
+        count, last, flags = count + 1 - (symbol & last & _SPACE), symbol, flags & symbol
     tokens[count] = _SPACE_SYMBOL
-    return count + 1 - (last & _SPACE)
+    return count + 1 - (last & _SPACE), flags
 
 
 @inlined
-def _words(text: Array, tokens: Array) -> int:
-    """It has no branch, as the ends of words cannot be predicted."""
-    count, last, word = 0, _SPACE, np.uint64(0)
-    for symbol in text:
+def _spaced_words(text: Array, symbols: Integers, tokens: Array) -> tuple[int, int]:
+    """The same for words. It has no branch, as their ends cannot be predicted."""
+    count, word, last, flags = 0, 0, _SPACE, -1
+    for place in range(len(text)):
+        symbol, tokens[np.uint64(count)] = symbols[text[place]], word
+        is_space = symbol & _SPACE
+        count, last, flags = count + (is_space & ~last), is_space, flags & symbol
+        word = (word * 9 + symbol) & (is_space - 1)
+    tokens[count] = word
+    return count + 1 - last, flags
+
+
+@inlined
+def _any_words(text: Array, symbols: Integers, tokens: Array) -> int:
+    """It is slower, and also knows the words that no space ends."""
+    count, last, word = 0, _SPACE, 0
+    for place in range(len(text)):
+        symbol = symbols[text[place]]
         begins = (symbol >> 3 & last & 7) + 7 >> 3
-        scrambled = np.uint64(symbol) * _MULTIPLIER
-        word = (word & np.uint64(begins - 1)) * np.uint64(9) + (scrambled ^ scrambled >> np.uint64(29))
-        count, last = count + begins, symbol
+        word, count, last = (word & (begins - 1)) * 9 + symbol, count + begins, symbol
         # A space writes past the last word.
         tokens[np.uint64(count - 1 + (symbol & _SPACE))] = word
     return count
@@ -146,7 +162,7 @@ def _bucket(value: int, buckets: int) -> Any:
 
 
 @inlined
-def _sort_distinct(hashes: Integers, starts: Integers, ordered: Integers) -> int:
+def _sort_distinct(hashes: Integers, starts: Array, ordered: Integers) -> int:
     """Hashes are uniform, so a sort into buckets leaves little for an insertion sort to do."""
     starts[:] = 0
     for value in hashes:
@@ -176,18 +192,27 @@ def _sort_distinct(hashes: Integers, starts: Integers, ordered: Integers) -> int
 
 
 @kernel
-def _shingle_sets(symbols: Array, offsets: Integers, by_word: bool, length: int) -> tuple[Integers, Integers]:
+def _shingle_sets(
+    characters: Array, offsets: Integers, is_normalised: Mask, tables: Integers, by_word: bool, length: int
+) -> tuple[Integers, Integers, Mask]:
+    """It also tells which texts have no unmet or tangled character. Unless all do, the sets are not whole."""
     # np.diff would take seconds to compile.
     room = 2
     for row in range(len(offsets) - 1):
         room = max(room, offsets[row + 1] - offsets[row] + 2)
-    tokens, hashes, starts = np.empty(room, np.uint64), np.empty(room, np.int64), np.empty(2 * room, np.int64)
-    sets, bounds = np.empty(len(symbols) + 2 * len(offsets), np.int64), np.zeros(len(offsets), np.int64)
+    tokens, hashes, starts = np.empty(room, np.uint64), np.empty(room, np.int64), np.empty(2 * room, np.int32)
+    sets, bounds = np.empty(len(characters) + 2 * len(offsets), np.int64), np.zeros(len(offsets), np.int64)
+    is_plain, are_all_plain = np.empty(len(is_normalised), np.bool_), True
     for row in range(len(offsets) - 1):
-        text = symbols[offsets[row] : offsets[row + 1]]
-        count = _words(text, tokens) if by_word else _letters(text, tokens)
-        count = _hash_runs(tokens[:count], length, hashes)
-        bounds[row + 1] = bounds[row] + _sort_distinct(
-            hashes[:count], starts[: 2 * count], sets[bounds[row] :]
-        )
-    return sets[: bounds[-1]], bounds
+        text, symbols = characters[offsets[row] : offsets[row + 1]], tables[np.int64(is_normalised[row])]
+        count, flags = _spaced_words(text, symbols, tokens) if by_word else _letters(text, symbols, tokens)
+        is_plain[row] = flags & _IS_PLAIN
+        are_all_plain &= is_plain[row]
+        if are_all_plain:
+            if by_word and not flags & _NEEDS_SPACES:
+                count = _any_words(text, symbols, tokens)
+            count = _hash_runs(tokens[:count], length, hashes)
+            bounds[row + 1] = bounds[row] + _sort_distinct(
+                hashes[:count], starts[: 2 * count], sets[bounds[row] :]
+            )
+    return sets[: bounds[-1]], bounds, is_plain

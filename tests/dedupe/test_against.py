@@ -62,7 +62,7 @@ def test_a_giant_group_on_both_sides_is_matched_whole(lengths, point, metric):
     assert set(found.labels.group_size) == {lengths[0]}
 
 
-@pytest.mark.parametrize("questions", [30, 300])
+@pytest.mark.parametrize("questions", [30, 1200])
 @pytest.mark.parametrize("shingle", ["word:3", "char:9"])
 def test_a_short_text_is_found_inside_a_long_one(questions, shingle):
     rng = np.random.default_rng(0)
@@ -83,6 +83,14 @@ def test_a_short_text_is_found_inside_a_long_one(questions, shingle):
     )
     assert not deduplicate(short, 0.2, "jaccard", shingle=shingle, against=long).dropped
     assert not deduplicate(long, 0.2, "jaccard", shingle=shingle, against=short, contained=True).dropped
+
+
+def test_a_text_that_is_too_short_to_be_found_gets_a_warning():
+    found = deduplicate(
+        ["why not"], 0.2, "jaccard", shingle="word:5", against=["so why not go"], contained=True
+    )
+
+    assert "shorter shingle" in found.warnings[0]
 
 
 @pytest.mark.parametrize("lengths", [(10, 5000), (5000, 10)])

@@ -91,6 +91,11 @@ def test_memory_stays_bounded_and_a_row_from_a_forgotten_time_is_kept_and_counte
     assert "forgotten" in caplog.text
 
 
+def test_rows_that_come_newest_first_get_a_warning(caplog):
+    assert not Deduplicator(1, within=100).update([0] * 50, times=range(50, 0, -1)).is_duplicate.any()
+    assert "oldest rows first" in caplog.text
+
+
 def test_one_time_far_in_the_future_makes_it_forget_nothing():
     seen, times = Deduplicator(1, within=1e6), np.arange(40_000.0)
     times[5] = 1e10

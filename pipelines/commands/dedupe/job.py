@@ -108,7 +108,7 @@ def _open_inputs(config: Config, folder: str) -> tuple[Rules, list[Reading]]:
         rules, model=source.embed, function=source.metric if source.has_own_metric else None
     )
     readings = [
-        Reading(files, log, embedding.embedder(None) if embedding else None)
+        Reading(files, log, embedding.embedder(None) if embedding else None, files is not inputs[0])
         for files, log in zip(inputs, logs, strict=False)
     ]
     if config.output.row_files:
@@ -128,8 +128,10 @@ def _judge(rules: Rules, readings: list[Reading], index: Index | None, verdicts:
             pass
         return _Judged(index.repeated.first_row, index.repeated_labels)
     if others:
-        is_shorter = has_fewer_rows(own.files, others[0].files)
-        groups = passes.against(rules, own.rows(rules), others[0].rows(rules), is_shorter, verdicts.add)
+        # A few long texts may hold many short ones.
+        is_smaller = rules.contained and sum(own.files.sizes) <= sum(others[0].files.sizes)
+        is_smaller = is_smaller or has_fewer_rows(own.files, others[0].files)
+        groups = passes.against(rules, own.rows(rules), others[0].rows(rules), is_smaller, verdicts.add)
     elif own.files.source.time or own.files.source.best:
         groups = passes.in_other_order(judge, own.rows_to_judge(rules, first), verdicts.add)
     else:

@@ -43,6 +43,7 @@ class Reading:
     """Reads an input once. What it rejects goes to the log.
 
     Attributes:
+        is_other: Whether these are the files of --against.
         layout: Is given the input's columns, if they will be needed.
         needs_types: Whether the types of JSON's values will be too.
         warnings: About its points.
@@ -51,6 +52,7 @@ class Reading:
     files: FileInput
     log: ReadingLog
     embedder: "Embedder | None"
+    is_other: bool
     layout: Layout | None = None
     needs_types: bool = False
     warnings: dict[str, None] = dataclasses.field(default_factory=dict)
@@ -111,6 +113,8 @@ class Reading:
             good = np.delete(np.arange(len(tags)), list(problems))
             points, tags = points[good], tags[good]
         self.warnings |= dict.fromkeys(doubts.about_points(rules, points))
+        if not self.is_other:
+            self.warnings |= dict.fromkeys(doubts.about_containment(rules, points))
         return as_rows(rules.space, points, tags)
 
 
