@@ -100,16 +100,16 @@ def _embeddings(times: int) -> np.ndarray:
     return np.concatenate(list(metrics.embedding_batches(times)))
 
 
-def _random_words(rows: int, words: int) -> list[str]:
-    letters = np.random.default_rng(0).integers(ord("a"), ord("z") + 1, (rows, words, 7), np.uint8)
+def _random_words(rows: int, words: int, seed: int = 0) -> list[str]:
+    letters = np.random.default_rng(seed).integers(ord("a"), ord("z") + 1, (rows, words, 7), np.uint8)
     letters[:, :, -1] = ord(" ")
     return [row.tobytes().decode() for row in letters]
 
 
 def _templated(times: int) -> list[str]:
     """Any two are a third apart, which is just beyond the titles' alpha."""
-    template = _random_words(1, 84)[0]
-    return [template + own for own in _random_words(3000 * times + 1, 20)[1:]]
+    template = _random_words(1, 84, seed=1)[0]
+    return [template + own for own in _random_words(3000 * times, 20)]
 
 
 def _normal(rows: int, dim: int, spread: float, origin: float = 0) -> np.ndarray:

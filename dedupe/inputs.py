@@ -179,7 +179,7 @@ def _narrowed(data: Any, needed: Sequence[Any]) -> Any:
     if not names or not data.columns.is_unique or any(name not in data.columns for name in names):
         return data
     # Indexing would copy the columns.
-    return sys.modules["pandas"].DataFrame({name: data[name].array for name in names}, copy=False)
+    return sys.modules["pandas"].DataFrame({name: data[name] for name in names}, copy=False)
 
 
 def _as_records(data: Any) -> Any:

@@ -26,7 +26,9 @@ def with_room(array: Array, used: int, length: int) -> Array:
     """The array if it is that long, or else a longer one. Its spare room takes no memory until it is used."""
     if length <= len(array):
         return array
-    longer = np.empty((max(length, 2 * len(array)), *array.shape[1:]), array.dtype)
+    # Copying costs page faults, but a system may refuse a very large array even if it is never filled.
+    growth = 4 if array.nbytes < 1 << 28 and array.dtype != object else 2
+    longer = np.empty((max(length, growth * len(array)), *array.shape[1:]), array.dtype)
     longer[:used] = array[:used]
     return longer
 

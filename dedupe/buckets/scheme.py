@@ -32,7 +32,8 @@ class Scheme(ABC):
         measure: The kind of distance, from `measures`.
         most_stored: A row is stored in this many of its first buckets at most, and looks in all.
         per_row: About how many buckets a row has.
-        most_per_bucket: How many of a bucket's rows are looked at. 0 is all, for a scheme that misses none.
+        most_per_bucket: A bucket with more rows is crowded, and only some are looked at. 0 is no limit, for a
+            scheme that misses no pair.
         may_repeat: Whether two rows that are not alike often share several buckets.
         most_unlike: Signatures are compared by the sum of their bytes' squared differences, each capped at
             `byte_cap`. A pair whose sum is above this is not measured.

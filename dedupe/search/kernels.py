@@ -103,11 +103,12 @@ def _earliest_of_likeliest(
 ) -> tuple[int, float, bool]:
     """The same with bounded work. It also tells whether any row was passed over."""
     candidates, stamps, stamp = scratch.candidates, scratch.stamps, scratch.first_stamp + row
-    count, is_bounded, half = 0, False, criteria.most_per_bucket // 2
+    count, is_bounded, half = 0, False, criteria.most_per_bucket // 16
     for bucket in buckets:
-        # Of a crowded bucket it takes the oldest rows, which are the earliest matches, and the newest.
+        # Of a crowded bucket it takes a few of the oldest rows, which are the earliest matches, and as many
+        # of the newest. True duplicates mostly share other buckets too.
         places = look_up(table, bucket)[1]
-        skipped = max(len(places) - 2 * half, 0)
+        skipped = len(places) - 2 * half if len(places) > criteria.most_per_bucket else 0
         if skipped and not _has_expired(criteria, known, places[half + skipped - 1], row):
             is_bounded = True
         for index in range(len(places) - skipped):

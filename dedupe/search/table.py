@@ -15,7 +15,7 @@ from neardistinct.sketches.primitives.compiled import hot_kernel, inlined, prefe
 
 # In a slot, this bit marks the number of a block. Blocks start at multiples of the shortest one's length.
 IN_POOL, _SHORTEST_BLOCK = 1 << 31, 4
-_MOST_LOAD, _GROWTH = 0.66, 1.5
+_MOST_LOAD, _GROWTH = 0.72, 2
 _MOVED_AT_ONCE = 1 << 18
 _BUCKETS, _POOL_USED, _ENTRIES = range(3)
 
@@ -122,7 +122,11 @@ def insert_rows(table: Table, hashes: Integers, bounds: Integers, most: int, fir
 
 @hot_kernel
 def _move(old: Array, slots: Array) -> None:
+    """It first closes up the old slots, with no branch, as which are empty cannot be predicted."""
+    used = 0
     for index in range(0, len(old), 2):
-        if old[index]:
-            slot = np.int64(_slot(slots, np.uint64(old[index])))
-            slots[slot], slots[slot + 1] = old[index], old[index + 1]
+        old[np.uint64(used)], old[np.uint64(used + 1)] = old[index], old[index + 1]
+        used += 2 * (old[np.uint64(used)] != 0)
+    for index in range(0, used, 2):
+        slot = _slot(slots, np.uint64(old[index]))
+        slots[slot], slots[slot + np.uint64(1)] = old[index], old[index + 1]

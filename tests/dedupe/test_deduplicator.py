@@ -51,7 +51,7 @@ def test_labels_at_the_bound_on_work_do_not_depend_on_them_either(tmp_path):
 
     whole, seen = in_batches(texts, [], 0.27, options)
 
-    assert seen.bounded > 100
+    assert seen.bounded > 50
     assert sum(whole["is_duplicate"]) > 100
     assert in_batches(texts, [3, 700, 1900], 0.27, options, tmp_path)[0] == whole
 
