@@ -46,20 +46,21 @@ def points() -> None:
     # Each group has one key, so the groups are the same with keys and without.
     frame["number"] = groups % 100_000
     frame["name"] = np.array([f"vehicle-{key}" for key in range(100_000)], object)[frame["number"]]
+    frame["text"] = frame["name"].astype("string[pyarrow]")
     plain = functools.partial(deduplicate, frame, columns=["x", "y"], **POINTS)
     exact = functools.partial(frame.duplicated, ["x", "y"])
     _print_races(
         _race("Points in two dimensions", len(frame), "pandas' `duplicated`", (plain, exact), 3, 0.4),
         *(
             _race(
-                f"100,000 keys, as {key}s",
+                f"100,000 keys, as {kind}",
                 len(frame),
                 "No key",
                 (functools.partial(plain, key=key), plain),
                 3,
                 2,
             )
-            for key in ("number", "name")
+            for key, kind in {"number": "integers", "text": "Arrow text", "name": "Python strings"}.items()
         ),
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from neardistinct.dedupe.keys import as_ids, key_hashes
+from neardistinct.dedupe.keys import as_ids, key_hashes, shared_objects
 from neardistinct.dedupe.rows import Rows, Tags, as_rows
 from neardistinct.dedupe.rules import Rules
 from neardistinct.sketches.format.hashing import hash_pairs
@@ -75,6 +75,11 @@ class Input:
 
     def keys(self, given: Any, name: str) -> Integers:
         """A list of several columns' names makes one key of them."""
+        is_objects = isinstance(given, np.ndarray) and given.dtype == object and given.shape == (len(self),)
+        if is_objects and len(self) and (shared := shared_objects(given)):
+            hashes = key_hashes(shared[0], faults := Faults())
+            if not faults:
+                return hashes[shared[1]]
         is_names = isinstance(given, list | tuple) and 0 < len(given) <= len(self.names)
         if not (is_names and all(isinstance(part, str) and part in self.names for part in given)):
             return key_hashes(self.column(given, name), self.faults)
@@ -160,6 +165,14 @@ def field_names(given: Iterable[Any]) -> list[str]:
         part for one in given for part in (one[:_ROWS_EXAMINED] if isinstance(one, list | tuple) else [one])
     )
     return [part for part in parts if isinstance(part, str)]
+
+
+def as_key(data: Any, key: Any) -> Any:
+    """A pandas column of Python objects is given as those, as converting every row's would be slow."""
+    if not (hasattr(data, "iloc") and data.ndim == 2 and isinstance(key, str) and key in data.columns):
+        return key
+    column = data[key]
+    return column.to_numpy() if column.ndim == 1 and column.dtype == object else key
 
 
 def in_order(rules: Rules, points: Array, tags: Tags, order: Integers) -> Iterator[Rows]:

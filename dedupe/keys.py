@@ -1,6 +1,7 @@
 """Reads the columns that name things: the rows' keys and their ids."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from neardistinct.sketches.rows.conversions import Column, Faults
 
 # These keep the kinds of key apart, and the number 0 apart from no key. Saved indexes depend on them.
 _WHOLE_NUMBER, _OTHER_VALUE = -0x61C8864680B583EB, 1 << 62
+_ROWS_EXAMINED = 1 << 16
 
 
 def key_hashes(column: Column, faults: Faults) -> Integers:
@@ -32,8 +34,28 @@ def key_hashes(column: Column, faults: Faults) -> Integers:
                 _, offsets, data = (texts := column.cast(pa.large_string())).buffers()
                 bounds = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
                 return hash_slices(np.frombuffer(data or b"", np.uint8), bounds)
+    if isinstance(column, list):
+        # Pandas' marks for a missing value.
+        column = [None if type(key).__name__ in ("NAType", "NaTType") else key for key in column]
     blobs, codes = conversions.keys(column, faults)
     return np.array(list(map(_hash, blobs)), np.int64)[codes]
+
+
+def shared_objects(values: Array) -> tuple[list[Any], Integers] | None:
+    """The different objects in an object array, and each row's among them. None if few rows share one.
+
+    A frame's rows mostly do. Going by their addresses spares a wait for memory in every row.
+    """
+    if len(np.unique(_addresses(values[:_ROWS_EXAMINED]))) > 0.95 * len(values[:_ROWS_EXAMINED]):
+        return None
+    coded = pa.array(_addresses(values)).dictionary_encode()
+    codes, rows = np.asarray(coded.indices, np.int64), np.empty(len(coded.dictionary), np.int64)
+    rows[codes] = np.arange(len(codes))
+    return values[rows].tolist(), codes
+
+
+def _addresses(values: Array) -> Array:
+    return np.frombuffer(values.tobytes(), np.intp)
 
 
 def as_ids(column: Column, name: str, faults: Faults) -> Array:

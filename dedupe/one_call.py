@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from neardistinct.dedupe import doubts, passes
-from neardistinct.dedupe.inputs import Input, in_order
+from neardistinct.dedupe.inputs import Input, as_key, in_order
 from neardistinct.dedupe.judge import Judge
 from neardistinct.dedupe.labels import Verdicts, labels_of
 from neardistinct.dedupe.result import Data, Deduplicated, Source
@@ -137,11 +137,12 @@ def _read(
     elif frames.is_frame(data) and not hasattr(type(data), "__getitem__"):
         # It may be a stream, which can be read only once.
         data = pa.table(data)
-    given = Input(data, None if columns is None else [columns, key, time, id, best])
+    keys = as_key(data, key)
+    given = Input(data, None if columns is None else [columns, keys, time, id, best])
     rules, points = given.points(rules, columns, [key, time, id, best, unused])
     tags = Tags.of(
         np.arange(len(given)),
-        None if key is None else given.keys(key, "key"),
+        None if key is None else given.keys(keys, "key"),
         None if time is None else given.times(time, "time"),
         None if id is None else given.ids(id, "id"),
     )

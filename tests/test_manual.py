@@ -32,6 +32,7 @@ def commands(page):
         ("README.md", r"^2\.0 2\.0 2\.0 \[Sampled"),
         ("docs/transforms.md", r"window_end='2024-05-01T10:00:00Z', estimate=2\.0"),
         ("docs/corpus.md", r"^1\.0 1\.0 \[Matched"),
+        ("docs/dedupe.md", r"^2 \['a' 'a' 'c'\]\n\[ True\]\n$"),
         ("docs/sketches.md", r"^2 \(exact\)\n.*\n2 \(exact\) 1 \(exact\)\n$"),
     ],
 )
@@ -41,7 +42,7 @@ def test_a_pages_example_runs(page, printed, tmp_path):
     assert re.search(printed, subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/corpus.md", "docs/recipes.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/corpus.md", "docs/dedupe.md", "docs/recipes.md"])
 def test_a_pages_commands_run(page, tmp_path, monkeypatch):
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     monkeypatch.chdir(tmp_path)

@@ -80,6 +80,14 @@ def test_a_frames_point_is_the_columns_that_nothing_else_names():
     ]
 
 
+@pytest.mark.parametrize("copies", [1, 50])
+def test_python_objects_are_keys_by_value_whether_or_not_rows_share_them(copies):
+    keys = ["ab", "".join("ab"), 7, 7.0, "7", None, pd.NA, np.nan] * copies
+    found = deduplicate(pd.DataFrame({"x": 0, "k": pd.Series(keys, dtype=object)}), 1, columns="x", key="k")
+
+    assert found.labels.group_id.tolist() == [0, 0, 2, 2, 4, 5, 5, 5] * copies
+
+
 def test_fields_are_positions_or_functions_too():
     array = np.array([[0, 0, 1], [0, 0.5, 2], [0, 1, 1]])
 
