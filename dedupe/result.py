@@ -59,7 +59,7 @@ class Deduplicated(Generic[Data]):
         The largest groups:
           2 rows like 'Rain in Oslo'
         The least alike of the dropped pairs:
-          0.214 apart: dropped 'rain in Oslo!'
+          0.231 apart: dropped 'rain in Oslo!'
                           kept 'Rain in Oslo'
     """
 

@@ -13,7 +13,11 @@ NEEDS = {"ReadTopic": [pytest.mark.services]}
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=NEEDS.get(name, ())) for name in PUBLIC if inspect.isclass(PUBLIC[name])],
+    [
+        pytest.param(name, marks=NEEDS.get(name, ()))
+        for name in PUBLIC
+        if inspect.isclass(PUBLIC[name]) or name == "deduplicate"
+    ],
 )
 def test_each_public_class_has_an_example_that_runs(name, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

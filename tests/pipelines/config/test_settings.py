@@ -141,7 +141,7 @@ def test_help_imports_neither_beam_nor_numba(words):
 
 
 def test_the_manual_names_every_setting():
-    manual = (ROOT / "docs/command.md").read_text()
+    manual = "".join((ROOT / "docs" / page).read_text() for page in ("command.md", "dedupe.md"))
     written = {
         name: f"`{name}:`" if option.shape == "section" else flag(name) for name, option in OPTIONS.items()
     }

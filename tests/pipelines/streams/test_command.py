@@ -20,6 +20,7 @@ from tests.pipelines.streams.support import (
     json_lines,
     ticks,
 )
+from tests.support import read_csv
 
 pytestmark = pytest.mark.services
 
@@ -69,6 +70,18 @@ def test_a_live_stream_shows_in_the_terminal_until_ctrl_c(new_stream, runner_fla
     *notes, summary = job.stderr.read_text().splitlines()
     assert [json.loads(note)["record"] for note in notes if note.startswith("{")] == ["{"]
     assert "rows read, 1 rejected" in summary
+
+
+def test_an_endless_job_appends_csv_under_one_header(new_stream, runner_flags, start_job, command, tmp_path):
+    source, output = new_stream("kafka", partitions=1), tmp_path / "out.csv"
+    source.send(ticks(0, 25))
+    flags = ["--input", source.address, *TICK_FLAGS, "--window=10s"]
+    job = start_job(*flags, "--output", output, *runner_flags("local"))
+    job.wait_for(lambda: output.exists() and output.read_text().count("\n") >= 3, "two windows")
+    job.press_ctrl_c()
+
+    assert [float(row["estimate"]) for row in read_csv(output)[:2]] == [10, 10]
+    assert "whole only at its end" in command("run", *flags, "--output out.parquet").refusal
 
 
 def test_sketches_are_saved_as_they_come_until_sigterm(new_stream, runner_flags, start_job, tmp_path):
