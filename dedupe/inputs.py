@@ -38,6 +38,13 @@ class Input:
         """Of a frame, only the `needed` fields are converted, if they are all names."""
         self._records = _as_records(_narrowed(data, needed) if needed else data)
         self.names = _column_names(self._records)
+        # In pandas a number may be a column's label, which Arrow has made text.
+        is_labelled = hasattr(data, "iloc") and isinstance(self._records, pa.Table)
+        self._labels = (
+            {label for label in getattr(data, "columns", ()) if isinstance(label, int)}
+            if is_labelled
+            else set()
+        )
         self.faults: Faults = {}
         self.point_fields: Sequence[Field] = ()
 
@@ -105,7 +112,7 @@ class Input:
 
     def column(self, given: Any, name: str) -> Column:
         if is_field(given):
-            self._check_fields([given])
+            self._check_fields([given := self._named(given)])
             return fields.column_of(self._as_fields(), given, self.faults)
         values = _as_records(given)
         if isinstance(values, np.ndarray):
@@ -128,15 +135,19 @@ class Input:
         if columns is not None:
             if not (chosen := [columns] if is_field(columns) else list(columns)):
                 raise ValueError("columns is empty: name the fields that make a point")
-            return chosen
+            return list(map(self._named, chosen))
         if rules.settings.traits.is_geographic and isinstance(self._records, pa.Table):
             declared = list(geography.declared_geometries(self._records.schema))
             if len(declared) == 1:
                 return declared
-        chosen = [name for name in self.names if name not in field_names(others)]
+        chosen = [name for name in self.names if name not in field_names(map(self._named, others))]
         if len(chosen) > 1 and rules.settings.traits.takes_one_value:
             raise ValueError(f"the rows have the columns {chosen[:8]}: name the one to compare with columns=")
         return chosen
+
+    def _named(self, field: Any) -> Any:
+        field = int(field) if isinstance(field, np.integer) else field
+        return str(field) if isinstance(field, int) and field in self._labels else field
 
     def _as_fields(self) -> Any:
         records = self._records
@@ -182,11 +193,10 @@ def in_order(rules: Rules, points: Array, tags: Tags, order: Integers) -> Iterat
 
 
 def _narrowed(data: Any, needed: Sequence[Any]) -> Any:
-    if (
-        not hasattr(data, "iloc")
-        or data.ndim != 2
-        or any(is_field(one) and type(one) is not str for one in needed)
-    ):
+    """`needed` is the point's fields, and then the other arguments."""
+    point, *others = needed
+    chosen = [*([point] if is_field(point) else point), *filter(is_field, others)]
+    if not hasattr(data, "iloc") or data.ndim != 2 or not all(isinstance(one, str) for one in chosen):
         return data
     names = list(dict.fromkeys(field_names(needed)))
     if not names or not data.columns.is_unique or any(name not in data.columns for name in names):

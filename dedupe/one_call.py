@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from neardistinct.dedupe import doubts, passes
-from neardistinct.dedupe.inputs import Input, as_key, in_order
+from neardistinct.dedupe.inputs import Input, as_key, in_order, is_field
 from neardistinct.dedupe.judge import Judge
 from neardistinct.dedupe.labels import Verdicts, labels_of
 from neardistinct.dedupe.result import Data, Deduplicated, Source
@@ -137,6 +137,7 @@ def _read(
     elif frames.is_frame(data) and not hasattr(type(data), "__getitem__"):
         # It may be a stream, which can be read only once.
         data = pa.table(data)
+    columns = columns if columns is None or is_field(columns) else list(columns)
     keys = as_key(data, key)
     given = Input(data, None if columns is None else [columns, keys, time, id, best])
     rules, points = given.points(rules, columns, [key, time, id, best, unused])

@@ -12,7 +12,7 @@ from neardistinct.dedupe.rows import WORDS_AT_ONCE, Features, Rows, Tags
 from neardistinct.sketches.primitives.arrays import Array, Integers
 
 # Points go to the file once they take this many words in all, and this many each on average.
-_WORDS_IN_MEMORY, _LONG_POINT = 1 << 18, 96
+_WORDS_IN_MEMORY, _LONG_POINT, _LONG_IF_READ_ONCE = 1 << 18, 96, 8
 
 
 def appended(array: Array, used: int, values: Array) -> Array:
@@ -42,8 +42,8 @@ class RowStore:
     """
 
     def __init__(self, is_read_once: bool = False) -> None:
-        """With `is_read_once`, short points go to the file too."""
-        self._long_point = 0 if is_read_once else _LONG_POINT
+        """With `is_read_once`, shorter points go to the file too."""
+        self._long_point = _LONG_IF_READ_ONCE if is_read_once else _LONG_POINT
         self._count = 0
         self._tags = Tags.of(np.empty(0, np.int64))
         self._words: Integers = np.empty(0, np.int64)

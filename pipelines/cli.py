@@ -249,10 +249,19 @@ def _beam_flags(arguments: Sequence[str], command: str) -> dict[str, str | list[
             )
         if command not in ("run", "dedupe") or not argument.startswith("--"):
             raise UserError(f"`{command}` has no flag {argument}.{_similar_flag(argument, command)}")
+        _check_not_for_another_command(argument, command)
         if not has_value:
             value = pending.pop(0) if pending and not pending[0].startswith("--") else "true"
         flags.setdefault(argument[2:], []).append(value)
     return {name: values[0] if len(values) == 1 else values for name, values in flags.items()}
+
+
+def _check_not_for_another_command(argument: str, command: str) -> None:
+    from neardistinct.pipelines.runners.beam_options import is_beam_option
+
+    option = OPTIONS.get(argument[2:].replace("-", "_"))
+    if option and command not in option.commands and not is_beam_option(argument[2:]):
+        raise UserError(f"`{command}` has no flag {argument}. It is for `{option.commands[0]}`.")
 
 
 def _similar_flag(typed: str, command: str) -> str:

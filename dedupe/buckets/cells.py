@@ -3,6 +3,8 @@
 A point is stored in its cell of a grid, and looks in every cell that its ball of radius alpha touches.
 """
 
+import math
+
 import numpy as np
 
 from neardistinct.dedupe.buckets import measures
@@ -12,8 +14,9 @@ from neardistinct.sketches.format.hashing import mix, with_coordinate
 from neardistinct.sketches.primitives.arrays import Integers
 from neardistinct.sketches.primitives.compiled import kernel
 
-# A ball this much larger covers the rounding of any coordinate that can resolve alpha.
-_MARGIN = 1.02
+# A ball this much larger covers all rounding.
+_MARGIN = 1.001
+_CELLS_A_PERIOD = 1024
 # Round numbers would lie on the cells' edges.
 _SHIFT = 0.37
 
@@ -28,15 +31,20 @@ class Cells(Scheme):
         self.per_row = (1 + 2 / side) ** width
 
     def buckets(self, words: Integers, bounds: Integers, keys: Integers, is_covering: bool) -> Buckets:
-        scale = 1 / (self._side * self._radius * _MARGIN)
-        return Buckets.unsigned(*_cells(words.reshape(-1, self._width), keys, scale, 1 / self._side))
+        least_side = self._side * self._radius * _MARGIN
+        period = 2.0 ** math.ceil(math.log2(_CELLS_A_PERIOD * least_side))
+        points, cells = words.reshape(-1, self._width), period // least_side
+        return Buckets.unsigned(*_cells(points, keys, 1 / period, cells, 1 / self._side))
 
     def finer(self) -> Scheme | None:
         return Cells(self._width, self._radius, self._side // 2) if self._side > 2 else None
 
 
 @kernel
-def _cells(points: Integers, keys: Integers, scale: float, reach: float) -> tuple[Integers, Integers]:
+def _cells(
+    points: Integers, keys: Integers, scale: float, cells: float, reach: float
+) -> tuple[Integers, Integers]:
+    """The grid repeats after so many cells, at a power of two. Scaling by that is exact, however far out."""
     most = 1 << points.shape[1]
     hashes, bounds = np.empty(len(points) * most, np.int64), np.zeros(len(points) + 1, np.int64)
     # Each cell's hash so far, and its squared distance from the point.
@@ -44,12 +52,14 @@ def _cells(points: Integers, keys: Integers, scale: float, reach: float) -> tupl
     for row in range(len(points)):
         states[0], gaps[0], count = mix(keys[row]), 0.0, 1
         for axis in range(points.shape[1]):
-            place = as_float(points[row, axis]) * scale + _SHIFT
+            periods = as_float(points[row, axis]) * scale
+            place = (periods - np.floor(periods)) * cells + _SHIFT
             own = np.floor(place)
-            gap, neighbour = min(place - own, own + 1 - place), own + np.copysign(1.0, place - own - 0.5)
+            gap, step = min(place - own, own + 1 - place), np.copysign(1.0, place - own - 0.5)
+            own += np.floor(periods) * cells
             for cell in range(count):
                 # The neighbour is written in any case, as whether it counts cannot be predicted.
-                states[count], gaps[count] = with_coordinate(states[cell], neighbour), gaps[cell] + gap * gap
+                states[count], gaps[count] = with_coordinate(states[cell], own + step), gaps[cell] + gap * gap
                 states[cell] = with_coordinate(states[cell], own)
                 count += gaps[count] <= reach * reach
         for cell in range(count):

@@ -19,7 +19,10 @@ _MOST_FLIPS, _MOST_BUCKETS = 2, 4096
 
 
 class Pieces(Scheme):
-    """`bits` is the length of the longest hash so far."""
+    """Hashes are folded to `bits` bits by XOR, which brings no two further apart.
+
+    With no flips that is the longest hash so far. With flips it stays, so one long hash cannot add buckets.
+    """
 
     measure = measures.BITS
 
@@ -29,7 +32,8 @@ class Pieces(Scheme):
         self._allow_for(bits)
 
     def buckets(self, words: Integers, bounds: Integers, keys: Integers, is_covering: bool) -> Buckets:
-        self._allow_for(max(self._bits, 64 * int(np.diff(bounds).max())))
+        if not self._flips:
+            self._allow_for(max(self._bits, 64 * int(np.diff(bounds).max())))
         sizes = self.most_stored, self._flips, self._bits, int(self.per_row)
         return Buckets.unsigned(*_pieces(words, bounds, keys, *sizes))
 
@@ -53,10 +57,14 @@ def _pieces(
     """Bit i is in piece i % pieces. A piece's value is the XOR of a random number for each set bit."""
     hashes, ends = np.empty(len(keys) * most, np.int64), np.zeros(len(bounds), np.int64)
     values, randoms, count = np.empty(pieces, np.int64), np.empty(bits, np.int64), 0
+    folded = np.empty(bits // 64, np.int64)
     for bit in range(bits):
         randoms[bit] = combine(1, bit)
     for row in range(len(keys)):
-        own, piece = words[bounds[row] : bounds[row + 1]], 0
+        own, piece = folded[: min(bounds[row + 1] - bounds[row], len(folded))], 0
+        own[:] = 0
+        for place, word in enumerate(words[bounds[row] : bounds[row + 1]]):
+            own[place % len(folded)] ^= word
         for place in range(pieces):
             values[place] = combine(keys[row], -1 - place)
         for bit in range(64 * len(own)):

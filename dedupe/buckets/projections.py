@@ -26,6 +26,8 @@ _LEAST_LENGTH = 256
 _SIGNATURE_SPREAD = 1.54
 # Adding this leaves a float's nearest whole number in its lowest bits.
 _ROUNDER = 1.5 * 2.0**52
+# Coordinates are taken modulo this many radii, or rounding in the transforms would swamp the steps.
+_RADII_A_PERIOD = 2.0**40
 
 
 class Projections(Scheme):
@@ -51,11 +53,12 @@ class Projections(Scheme):
         self._signs[0] *= _STEPS_A_RADIUS * math.sqrt(length) / radius
         self._shifts = _ROUNDER + (randoms >> 1) % 256
         multipliers = random_hashes(seed, Purpose.BAND, math.prod(shape)) | 1
+        self._period = 2.0 ** math.ceil(math.log2(_RADII_A_PERIOD * radius))
         self._width, self._multipliers = width, multipliers.astype(np.uint32).reshape(shape)
 
     def buckets(self, words: Integers, bounds: Integers, keys: Integers, is_covering: bool) -> Buckets:
         vectors = words.reshape(-1, self._width)
-        hashes, signatures = _bands(vectors, keys, self._signs, self._shifts, self._multipliers)
+        hashes, signatures = _bands(vectors, keys, self._signs, self._shifts, self._multipliers, self._period)
         return Buckets(hashes, np.arange(0, len(hashes) + 1, int(self.per_row)), signatures)
 
 
@@ -92,7 +95,7 @@ def _project(values: Floats, spare: Floats, signs: Floats, shifts: Floats, steps
 
 @kernel
 def _bands(
-    vectors: Integers, keys: Integers, signs: Floats, shifts: Floats, multipliers: Array
+    vectors: Integers, keys: Integers, signs: Floats, shifts: Floats, multipliers: Array, period: float
 ) -> tuple[Integers, Array]:
     length, bands = signs.shape[1], multipliers.shape[1]
     hashes, signatures = (
@@ -105,7 +108,8 @@ def _bands(
         vector, signature = vectors[row], signatures[row]
         values[len(vector) :] = 0
         for axis in range(len(vector)):
-            values[axis] = as_float(vector[axis])
+            value = as_float(vector[axis])
+            values[axis] = value - np.floor(value * (1 / period) + 0.4) * period
         _project(values, spare, signs, shifts, steps)
         for axis in range(SIGNATURE_BYTES):
             signature[axis] = steps[axis]

@@ -108,7 +108,11 @@ def test_crowded_pieces_of_hashes_are_made_longer_and_no_label_changes(changes):
         if groups[row] < 0:
             groups[(np.bitwise_count(hashes ^ value) <= 17) & (groups < 0)] = row
 
-    np.testing.assert_array_equal(deduplicate(hashes, 17, "hamming").labels.group_id, groups)
+    # Far longer hashes, which come after the change: a copy of the first row, and a new one.
+    longer = [int(hashes[0]) ^ 1 << 9000, (1 << 16_000) - 1]
+    labels = deduplicate([*hashes.tolist(), *longer], 17, "hamming").labels
+
+    assert labels.group_id.tolist() == [*groups, 0, 12_001]
     assert changes
 
 
@@ -126,6 +130,17 @@ def test_real_places_have_the_greedy_labels(data_file):
         np.testing.assert_array_equal(
             found.labels.group_id, greedy_by_tree(on_sphere, 2 * np.sin(metres / EARTH_RADIUS / 2))
         )
+
+
+@pytest.mark.parametrize("dim", [1, 2, 12])
+@pytest.mark.parametrize("origin", [1.7e15, 2.0**52, -9e15])
+def test_whole_numbers_are_matched_however_large(dim, origin):
+    steps = np.random.default_rng(0).integers(1, 3, 5000).cumsum()
+    points = np.full((5000, dim), origin)
+    points[:, 0] += steps
+    labels = deduplicate(points, 1, exhaustive=True).labels
+
+    np.testing.assert_array_equal(labels.group_id, greedy_by_tree(steps[:, None], 1))
 
 
 def test_scale_gives_each_column_its_unit():

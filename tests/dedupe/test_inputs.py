@@ -97,6 +97,19 @@ def test_fields_are_positions_or_functions_too():
     ).kept == [ROWS[2]]
 
 
+def test_a_pandas_frames_columns_go_by_label_and_else_by_position():
+    numbered = pd.DataFrame({1: [0, 0, 0], 0: ["a", "b", "a"], 7: [0, 0, 0.5]})
+    named = numbered.set_axis(["x", "k", "y"], axis=1)
+
+    for found in (
+        deduplicate(numbered, 1, columns=[1, 7], key=0),
+        deduplicate(numbered, 1, key=0),
+        deduplicate(named, 1, columns=[0, 2], key="k", best="x"),
+        deduplicate(named, 1, columns=named.columns[::2], key="k", best="x"),
+    ):
+        assert found.labels.group_id.tolist() == [0, 1, 0]
+
+
 def test_geometries_are_places():
     frame = geopandas.GeoDataFrame(
         {"name": list("abc")}, geometry=geopandas.points_from_xy([100, 100.0001, 0], [80] * 3), crs=4326

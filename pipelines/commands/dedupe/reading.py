@@ -78,7 +78,7 @@ class Reading:
                             )
 
     def rows_to_judge(self, rules: Rules, first: int) -> Iterator[Rows]:
-        """In the order of --best and --time. Their points wait in a temporary file."""
+        """In the order of --best and --time. Long points wait in a temporary file."""
         waiting = RowStore(is_read_once=True)
         for rows in self.rows(rules, first):
             waiting.add(rows)
