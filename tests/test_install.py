@@ -69,7 +69,7 @@ def test_the_installed_command_runs(repository, home, tmp_path, source):
         requirement = f"git+{repository.as_uri()}"
     call(python, "-m", "pip", "install", *OFFLINE, "--ignore-installed", requirement)
     assert {path.name.split("-")[0] for path in packages.iterdir()} == {"neardistinct", "dependencies.pth"}
-    sources = {path.relative_to(repository) for path in repository.glob("[stp]*/**/*.py")}
+    sources = {path.relative_to(repository) for path in repository.glob("[sdtp]*/**/*.py")}
     assert {path.relative_to(packages / "neardistinct") for path in packages.rglob("*.py")} == sources
     shutil.rmtree(packages / "neardistinct/sketches/grid/added")
     where = call(python, "-c", "import neardistinct.pipelines as p; print(p.__file__)", cwd=tmp_path)

@@ -361,7 +361,7 @@ def test_damage_found_by_a_worker_is_one_message_and_no_output(command, folder, 
 
 
 def test_an_interrupted_write_leaves_the_old_file(command, folder, monkeypatch):
-    monkeypatch.setattr(run_bounded, "table_lines", interrupted)
+    monkeypatch.setattr("neardistinct.pipelines.writers.results.table_lines", interrupted)
     (folder / "out.txt").write_text("old")
     assert command("run", PLACES, "--output out.txt").status == 130
     assert [(path.name, path.read_text()) for path in folder.iterdir()] == [("out.txt", "old")]
