@@ -35,8 +35,9 @@ class Deduplicator:
     The labels depend on the rows, their order and the seed. They do not depend on how the rows are cut into
     batches, or on saving and opening. Calls from several threads take turns.
 
-    With `within`, a kept row is forgotten once it has been too old for each of some 16,000 rows on end, so
-    memory stays bounded. A row that comes later still is kept, and is counted in `bounded`.
+    With `within`, memory stays bounded: a kept row may be forgotten once about 16,000 consecutive rows have
+    all been too recent to match it. If a row from its time arrives after that and matches nothing, it is
+    kept, and is counted in `bounded`.
 
     Args:
         alpha, metric, within, exhaustive, shingle, scale, dim, seed: As in `deduplicate`.
@@ -70,7 +71,7 @@ class Deduplicator:
         )
         self._lock, self._is_torn = threading.Lock(), False
         self._warned: set[str] = set()
-        # The state in which it found or left each folder.
+        # Each folder's version when this object last opened it or saved to it.
         self._versions: dict[Path, bytes | None] = {}
         self.bounded = 0
 
@@ -219,7 +220,7 @@ class Deduplicator:
         return given, rules, valid, tags
 
     def _stops(self, last: int) -> list[int]:
-        """The row numbers up to which it can judge without a pause."""
+        """The row numbers at which to look for rows to forget, and then `last`."""
         step = _ROWS_BETWEEN_FORGETTING
         between = range(self.rows // step * step + step, last, step) if self._judge.rules.within else ()
         return [*between, last] if last > self.rows else []

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import datetime
+import itertools
 import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -27,15 +28,15 @@ _ROWS_EXAMINED = 1000
 class Input:
     """The rows of one call. Each method reads a field of all of them, and notes the bad ones in `faults`.
 
-    Where a field is asked for, a sequence with a value for each row may stand in for it.
+    A method that takes a field also takes a sequence with a value for each row.
 
     Attributes:
-        names: Of its columns, if it has any.
-        point_fields: Those that the points were read from.
+        names: The columns' names, if the rows have columns.
+        point_fields: The fields that the points were read from.
     """
 
     def __init__(self, data: Any, needed: Sequence[Any] | None = None) -> None:
-        """Of a frame, only the `needed` fields are converted, if they are all names."""
+        """If all the `needed` fields are names, a pandas frame's other columns are not converted."""
         self._records = _as_records(_narrowed(data, needed) if needed else data)
         self.names = _column_names(self._records)
         # In pandas a number may be a column's label, which Arrow has made text.
@@ -54,10 +55,14 @@ class Input:
     def points(
         self, rules: Rules, columns: Field | Sequence[Field] | None, others: Collection[Any] = ()
     ) -> tuple[Rules, Array]:
-        """Returns the rules with the points' width, and the points. By default they are all but `others`."""
+        """Returns the rules, which now know the points' width, and the points.
+
+        Without `columns`, a point is made of all the columns except `others`.
+        """
         settings, chosen = rules.settings, self._point_fields(rules, columns, others)
         self.point_fields = chosen
         if len(chosen) > 1:
+            # These three only raise, if the fields cannot make a point.
             fields.point_fields(chosen, None, settings.metric)
             geography.check_names(chosen, settings.traits.is_geographic, has_units=True, may_warn=False)
             self._check_fields(chosen)
@@ -125,7 +130,7 @@ class Input:
         return tables.spelt_out(values) if isinstance(values, pa.Array) else values
 
     def valid(self, points: Array, tags: Tags) -> tuple[Array, Tags]:
-        """Without the rows that any field was wrong in."""
+        """Leaves out the rows that have a bad value in any field that was read."""
         if not self.faults:
             return points, tags
         rows = np.delete(np.arange(len(self)), list(self.faults))
@@ -140,7 +145,8 @@ class Input:
             declared = list(geography.declared_geometries(self._records.schema))
             if len(declared) == 1:
                 return declared
-        chosen = [name for name in self.names if name not in field_names(map(self._named, others))]
+        taken = set(field_names(map(self._named, others)))
+        chosen = [name for name in self.names if name not in taken]
         if len(chosen) > 1 and rules.settings.traits.takes_one_value:
             raise ValueError(f"the rows have the columns {chosen[:8]}: name the one to compare with columns=")
         return chosen
@@ -171,7 +177,7 @@ def is_field(value: Any) -> bool:
 
 
 def field_names(given: Iterable[Any]) -> list[str]:
-    """The names among some arguments, of which each is a field, a list of fields or anything else."""
+    """The column names that some arguments hold, each alone or in a list."""
     parts = (
         part for one in given for part in (one[:_ROWS_EXAMINED] if isinstance(one, list | tuple) else [one])
     )
@@ -179,7 +185,7 @@ def field_names(given: Iterable[Any]) -> list[str]:
 
 
 def as_key(data: Any, key: Any) -> Any:
-    """A pandas column of Python objects is given as those, as converting every row's would be slow."""
+    """If `key` names a pandas column of Python objects, returns those. Converting them to Arrow is slow."""
     if not (hasattr(data, "iloc") and data.ndim == 2 and isinstance(key, str) and key in data.columns):
         return key
     column = data[key]
@@ -256,11 +262,10 @@ def _with_width(rules: Rules, column: Any) -> Rules:
     if settings.dim is not None:
         return rules
     column = tables.storage_of(column)
-    present = (
-        pc.drop_null(column) if isinstance(column, pa.Array) else (one for one in column if one is not None)
-    )
-    sample = tables.as_values(present[:_ROWS_EXAMINED]) if isinstance(present, pa.Array) else list(present)
-    sample = list(sample[:_ROWS_EXAMINED])
+    if isinstance(column, pa.Array):
+        sample = list(tables.as_values(pc.drop_null(column)[:_ROWS_EXAMINED]))
+    else:
+        sample = list(itertools.islice((one for one in column if one is not None), _ROWS_EXAMINED))
     widths = collections.Counter(map(_width, sample))
     if settings.traits.points == "any" and 2 * sum(isinstance(one, str) for one in sample) >= len(sample):
         return rules

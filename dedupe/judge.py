@@ -69,7 +69,10 @@ class Judge:
         return self._verdicts(rows, keeps=False)
 
     def forget_expired(self, least_share: float = 0) -> None:
-        """Forgets the kept rows that were too old for every row since the last call, if they are enough."""
+        """Forgets the kept rows that were too old to match any row since the last call.
+
+        Forgetting rebuilds the search, so it waits until more than `least_share` of the rows can go.
+        """
         history, times = self.history, self.groups.tags.times
         earliest, history.earliest_lately = history.earliest_lately, MAX_TIME
         if self.rules.within is None or earliest == MAX_TIME:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from neardistinct.sketches.format import record_codec
 from neardistinct.sketches.format.hashing import hash_blobs, hash_slices
 from neardistinct.sketches.primitives.arrays import Array, Integers, objects
-from neardistinct.sketches.primitives.tables import as_values, is_text
+from neardistinct.sketches.primitives.tables import as_values, is_text, text_buffers
 from neardistinct.sketches.rows import conversions
 from neardistinct.sketches.rows.conversions import Column, Faults
 
@@ -31,9 +31,7 @@ def key_hashes(column: Column, faults: Faults) -> Integers:
                 numbers: Integers = np.asarray(column.cast(pa.int64())) ^ _WHOLE_NUMBER
                 return numbers
             if is_text(column.type):
-                _, offsets, data = (texts := column.cast(pa.large_string())).buffers()
-                bounds = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
-                return hash_slices(np.frombuffer(data or b"", np.uint8), bounds)
+                return hash_slices(*text_buffers(column.cast(pa.large_string())))
     if isinstance(column, list):
         # Pandas' marks for a missing value.
         column = [None if type(key).__name__ in ("NAType", "NaTType") else key for key in column]
@@ -42,9 +40,9 @@ def key_hashes(column: Column, faults: Faults) -> Integers:
 
 
 def shared_objects(values: Array) -> tuple[list[Any], Integers] | None:
-    """The different objects in an object array, and each row's among them. None if few rows share one.
+    """Returns the different objects in an array, and each row's index among them. None if few are repeated.
 
-    A frame's rows mostly do. Going by their addresses spares a wait for memory in every row.
+    In a frame's column, equal keys are mostly one object. Comparing addresses is quicker than reading each.
     """
     if len(np.unique(_addresses(values[:_ROWS_EXAMINED]))) > 0.95 * len(values[:_ROWS_EXAMINED]):
         return None
@@ -61,11 +59,12 @@ def _addresses(values: Array) -> Array:
 def as_ids(column: Column, name: str, faults: Faults) -> Array:
     """A row with no id is rejected, as its duplicates could not name it."""
     ids = as_values(column)
-    if not set(map(type, ids)) <= {int}:
+    kinds = set(map(type, ids))
+    if not kinds <= {int}:
         for row, value in enumerate(ids):
             if value is None or (isinstance(value, str | float) and (value == "" or value != value)):
                 faults.setdefault(row, f"{name} is missing")
-    if not set(map(type, ids)) <= {int, str}:
+    if not kinds <= {int, str}:
         for row, error in record_codec.pack_all(ids)[1].items():
             faults.setdefault(row, f"{name} cannot be stored: {error}")
     return objects(ids)

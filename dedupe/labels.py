@@ -103,7 +103,7 @@ class Labels:
 
 
 def labels_of(rows: LabelledRows, first: int, reasons: Mapping[int, str], has_ids: bool) -> Labels:
-    """From the valid rows of a batch whose numbers start at `first`, in the order of their numbers."""
+    """Labels a whole batch, whose row numbers start at `first`. `rows` are its valid rows, in order."""
     ids = rows.group_id
     if has_ids and ids.dtype != object:
         # No row has a group yet.

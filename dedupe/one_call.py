@@ -154,18 +154,17 @@ def _read(
 
 
 def _has_fields(data: Any) -> bool:
-    """A plain list or column of texts can stand against a frame."""
+    """False for a plain list or column of texts, to which the input's `columns` cannot apply."""
     if isinstance(data, list | tuple):
         return not any(isinstance(row, str) for row in data[:100])
     return not frames.is_frame(data) or hasattr(data, "columns")
 
 
 def _warnings(own: _Read, matched: _Read, has_metric: bool) -> Iterator[str]:
-    settings, names = own.rules.settings, own.source.fields
-    if settings.traits.is_geographic:
-        yield from filter(None, [geography.axes_warning(names, f"the columns as {list(names)[::-1]}")])
-    elif not has_metric and settings.scale is None:
-        yield from filter(None, [geography.degrees_warning(names, "metric='haversine'")])
+    settings = own.rules.settings
+    has_units = has_metric or settings.scale is not None
+    if warning := geography.names_warning(own.source.fields, settings.traits.is_geographic, has_units):
+        yield warning
     inputs = [own] if matched is own else [own, matched]
     yield from dict.fromkeys(text for one in inputs for text in doubts.about_points(one.rules, one.points))
     yield from doubts.about_containment(own.rules, own.points)

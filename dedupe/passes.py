@@ -1,6 +1,6 @@
 """The ways to judge a whole input. Each gives verdicts in the order of the input, and then their groups."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def against(
 ) -> Groups:
     """Matches each row with the earliest of the others that covers it.
 
-    Only one side is stored: the rows if theirs `is_smaller`, and otherwise the others.
+    Only one input is stored: `rows` if `is_smaller` is true, and otherwise `others`.
     """
     return (_against_streamed if is_smaller else _against_stored)(rules, rows, others, emit)
 
@@ -76,8 +76,5 @@ def _against_streamed(rules: Rules, rows: Iterable[Rows], others: Iterable[Rows]
     emit(
         Verdicts(search.store.rows.tags.numbers, groups, distances, is_duplicate, is_bounded & ~is_duplicate)
     )
-    return Groups(_joined(matched), np.bincount(groups[is_duplicate], minlength=total))
-
-
-def _joined(parts: Sequence[Tags]) -> Tags:
-    return Tags.joined(parts) if parts else Tags.of(np.empty(0, np.int64))
+    tags = Tags.joined(matched) if matched else Tags.of(np.empty(0, np.int64))
+    return Groups(tags, np.bincount(groups[is_duplicate], minlength=total))

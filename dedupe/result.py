@@ -44,8 +44,8 @@ class Source(NamedTuple):
 class Deduplicated(Generic[Data]):
     """The rows of an input, divided into the kept, the dropped and the rejected.
 
-    Printing it shows the counts, the largest groups and the least alike of the dropped pairs. It refers to
-    the input and does not copy it, so take the rows that you need before you change that.
+    Printing it shows the counts, the largest groups and the least alike of the dropped pairs. It does not
+    copy the input, so read `kept`, `dropped` and `rejected` before you change the input.
 
     Attributes:
         labels: The `Labels` of every row.
@@ -71,7 +71,7 @@ class Deduplicated(Generic[Data]):
 
     @functools.cached_property
     def kept(self) -> Data:
-        """The rows that are no duplicates, in the input's own type and order."""
+        """The rows that are not duplicates, in the input's own type and order."""
         return self._taken(self._rows.numbers[~self._rows.is_duplicate])
 
     @functools.cached_property
@@ -85,18 +85,16 @@ class Deduplicated(Generic[Data]):
         return self._taken(np.array(list(self.labels.reasons), np.int64))
 
     def largest_groups(self, count: int = 10) -> list[Group]:
-        """Of the groups that have a duplicate: each one's `size`, its `id`, and its kept row as `record`."""
+        """The largest groups that have a duplicate. Each has `size`, `id`, and its kept row as `record`."""
         rows = self._leading("group_size", count)
         records = _records(self._matched.data, rows.group_numbers)
         return list(map(Group, rows.group_size.tolist(), rows.group_id.tolist(), records))
 
     def least_alike(self, count: int = 10) -> list[Pair]:
-        """The pairs to judge alpha by, furthest first. Each has a `distance`, `dropped` and `kept`."""
+        """The dropped rows furthest from their kept rows, each as `distance`, `dropped` and `kept`."""
         rows = self._leading("group_distance", count)
-        dropped, kept = (
-            _records(self._source.data, rows.numbers),
-            _records(self._matched.data, rows.group_numbers),
-        )
+        dropped = _records(self._source.data, rows.numbers)
+        kept = _records(self._matched.data, rows.group_numbers)
         return list(map(Pair, rows.group_distance.tolist(), dropped, kept))
 
     def __repr__(self) -> str:
@@ -104,7 +102,8 @@ class Deduplicated(Generic[Data]):
 
     def _lines(self) -> Iterator[str]:
         dropped, reasons = int(self._rows.is_duplicate.sum()), self.labels.reasons
-        yield summary.counts_text(len(self._rows) - dropped, dropped, len(reasons))
+        rows, kept, rejected = len(self.labels), len(self._rows) - dropped, len(reasons)
+        yield f"{rows:,} row{'s' * (rows != 1)}: {kept:,} kept, {dropped:,} dropped, {rejected:,} rejected."
         if reasons:
             yield f"  The first rejected is row {min(reasons):,}: {reasons[min(reasons)]}"
         yield from (f"warning: {warning}" for warning in self.warnings)

@@ -101,7 +101,7 @@ def width_of(space: Space) -> int:
     return space.width if isinstance(space, EuclideanSpace) else space.settings.dim or 0
 
 
-def as_points(space: PairwiseSpace, features: Features) -> Array:
+def original_points(space: PairwiseSpace, features: Features) -> Array:
     """Undoes `as_rows`, for a metric that takes the points themselves."""
     words, bounds = features
     if dim := space.settings.dim:

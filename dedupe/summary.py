@@ -1,4 +1,4 @@
-"""What labels show as a whole: the counts, the largest groups, and the dropped rows that are least alike."""
+"""What labels show as a whole: the largest groups, and the dropped rows that are least alike."""
 
 import math
 
@@ -30,10 +30,8 @@ class Leading:
             values = self._values(some)
             may_lead = some.is_duplicate & (values <= self._at_most)
             if len(self.rows) == self._count:
-                least, is_earlier = (
-                    self._values(self.rows)[-1],
-                    some.group_numbers < self.rows.group_numbers[-1],
-                )
+                least = self._values(self.rows)[-1]
+                is_earlier = some.group_numbers < self.rows.group_numbers[-1]
                 may_lead &= (values > least) | ((values == least) & is_earlier)
             some = LabelledRows.joined([self.rows, some[may_lead]])
             order = np.lexsort((some.group_numbers, -self._values(some)))
@@ -43,10 +41,3 @@ class Leading:
     def _values(self, rows: LabelledRows) -> Array:
         values: Array = getattr(rows, self._label)
         return values
-
-
-def counts_text(kept: int, dropped: int, rejected: int) -> str:
-    rows = kept + dropped + rejected
-    return (
-        f"{rows:,} row{'' if rows == 1 else 's'}: {kept:,} kept, {dropped:,} dropped, {rejected:,} rejected."
-    )

@@ -15,7 +15,7 @@ from neardistinct.sketches.format.hashing import Purpose, combine, mix, random_h
 from neardistinct.sketches.primitives.arrays import Array, Integers
 from neardistinct.sketches.primitives.compiled import inlined, kernel
 
-# Each band costs a kept row about 15 bytes, and each value costs a multiplication for every shingle.
+# Each band costs memory for every kept row, and each value costs a multiplication for every shingle.
 _MOST_BANDS, _MOST_VALUES = 44, 160
 # The chance that the signatures of a pair at exactly alpha rule it out.
 _SCREENED_OUT = 1e-4
@@ -53,21 +53,13 @@ def _least_products(shingles: Array, multipliers: Array, least: Array) -> None:
     """It takes four multipliers at once, which saves loading each shingle again."""
     for value in range(0, len(multipliers), 4):
         first = second = third = fourth = np.uint32(0xFFFFFFFF)
-        one, two, three, four = (
-            multipliers[value],
-            multipliers[value + 1],
-            multipliers[value + 2],
-            multipliers[value + 3],
-        )
+        one, two = multipliers[value], multipliers[value + 1]
+        three, four = multipliers[value + 2], multipliers[value + 3]
         for index in range(len(shingles)):
-            first, second = (
-                min(first, np.uint32(one * shingles[index])),
-                min(second, np.uint32(two * shingles[index])),
-            )
-            third, fourth = (
-                min(third, np.uint32(three * shingles[index])),
-                min(fourth, np.uint32(four * shingles[index])),
-            )
+            first = min(first, np.uint32(one * shingles[index]))
+            second = min(second, np.uint32(two * shingles[index]))
+            third = min(third, np.uint32(three * shingles[index]))
+            fourth = min(fourth, np.uint32(four * shingles[index]))
         least[value], least[value + 1], least[value + 2], least[value + 3] = first, second, third, fourth
 
 
@@ -76,10 +68,8 @@ def _bands(
     words: Integers, bounds: Integers, keys: Integers, multipliers: Array, bands: int, length: int
 ) -> tuple[Integers, Array]:
     """Shingles are hashes already, so multiplying by an odd number gives a good enough random order."""
-    hashes, signatures = (
-        np.empty(len(keys) * bands, np.int64),
-        np.empty((len(keys), SIGNATURE_BYTES), np.int8),
-    )
+    hashes = np.empty(len(keys) * bands, np.int64)
+    signatures = np.empty((len(keys), SIGNATURE_BYTES), np.int8)
     least, halves = np.empty(len(multipliers), np.uint32), np.empty(len(words) + _LANES, np.uint32)
     for row in range(len(keys)):
         shingles, signature = words[bounds[row] : bounds[row + 1]], signatures[row]

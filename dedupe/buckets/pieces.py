@@ -21,7 +21,8 @@ _MOST_FLIPS, _MOST_BUCKETS = 2, 4096
 class Pieces(Scheme):
     """Hashes are folded to `bits` bits by XOR, which brings no two further apart.
 
-    With no flips that is the longest hash so far. With flips it stays, so one long hash cannot add buckets.
+    While `flips` is 0, `bits` grows to the length of the longest hash so far. After that it is fixed, so that
+    one long hash cannot give every row more buckets.
     """
 
     measure = measures.BITS

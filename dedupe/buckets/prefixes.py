@@ -15,7 +15,7 @@ from neardistinct.sketches.primitives.compiled import kernel
 
 
 class Prefixes(Scheme):
-    # The buckets are never more than the words, which a chunk of rows has few enough of.
+    # `per_row` only limits a chunk's size. A text has no more buckets than shingles, so that needs no limit.
     per_row, may_repeat = 1, True
 
     def __init__(self, alpha: float, contained: bool) -> None:

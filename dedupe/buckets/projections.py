@@ -2,8 +2,8 @@
 
 Each random direction is cut into intervals of four radii. The chance that two vectors fall into the same one
 depends on their distance alone, so the share that is found holds for any data, and nothing is trained. A band
-is several directions. The projections come from Hadamard transforms with random signs, which are several
-times as quick as a matrix product, and round alike in every batch and on every processor.
+is several directions. The projections come from Hadamard transforms with random signs, which take fewer
+operations than a matrix product, and round in the same way whatever the batch is.
 """
 
 import math

@@ -62,10 +62,6 @@ class Scheme(ABC):
 
 def bands_needed(chance: float) -> float:
     """How many independent tries a pair needs, if each puts it in one bucket with this chance."""
-    return (
-        1
-        if chance >= 1
-        else math.ceil(math.log(MISSED_AT_ALPHA) / math.log1p(-chance))
-        if chance
-        else math.inf
-    )
+    if chance >= 1:
+        return 1
+    return math.ceil(math.log(MISSED_AT_ALPHA) / math.log1p(-chance)) if chance else math.inf

@@ -32,7 +32,7 @@ class Run(NamedTuple):
     parts: Sequence[str]
 
 
-# By a digest of each one's input.
+# The runs, keyed by the digest of their input.
 Runs = Mapping[str, Run]
 
 
@@ -52,6 +52,11 @@ def saved_rules(manifest: Fields) -> Rules:
     return Rules.from_fields(manifest.section("rules"))
 
 
+def saved_sizes(manifest: Fields) -> Array:
+    """The size of each kept row's group."""
+    return manifest.integers("sizes", 1, _MOST_ROWS)
+
+
 def saved_runs(manifest: Fields) -> Runs:
     runs = {digest: Fields(run) for digest, run in manifest.get("runs", dict).items()}
     return {
@@ -62,10 +67,7 @@ def saved_runs(manifest: Fields) -> Runs:
 
 def load(folder: IndexFolder, manifest: Fields, rules: Rules) -> Judge:
     """`rules` are the saved ones, with any metric of the user's own."""
-    judge, sizes = (
-        Judge(rules, _history(manifest.section("history"))),
-        manifest.integers("sizes", 1, _MOST_ROWS),
-    )
+    judge, sizes = Judge(rules, _history(manifest.section("history"))), saved_sizes(manifest)
     for name in _texts(manifest, "parts"):
         rows, start = _rows(folder.read_part(name), rules), len(judge.kept)
         if start + len(rows) > len(sizes) or (start and rows.tags.has_ids != judge.groups.tags.has_ids):
@@ -116,10 +118,8 @@ def _rows(fields: Fields, rules: Rules) -> Rows:
     if not len(lengths) or lengths.sum() != len(words) or (kind == "vectors" and not rules.settings.dim):
         raise damaged("the points' lengths are wrong")
     numbers = fields.integers("numbers", 0, _MOST_ROWS, len(lengths))
-    keys, times = (
-        fields.integers("keys", *_ANY, len(lengths)),
-        fields.integers("times", -MAX_TIME, MAX_TIME, len(lengths)),
-    )
+    keys = fields.integers("keys", *_ANY, len(lengths))
+    times = fields.integers("times", -MAX_TIME, MAX_TIME, len(lengths))
     return Rows(
         Features(words, np.append(0, lengths.cumsum())), Tags(keys, times, numbers, _ids(fields, numbers))
     )

@@ -31,7 +31,7 @@ class IndexFolder:
     @contextlib.contextmanager
     def locked(self, to_write: bool, before_waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Waits for any writer. The system frees the lock of a process that is killed."""
-        # Windows lacks it, and all else in this package works there.
+        # Windows lacks this module, so only the use of an index imports it.
         import fcntl
 
         if to_write:

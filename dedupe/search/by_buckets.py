@@ -41,10 +41,8 @@ class BucketSearch(Search):
         found = Matches(np.empty(len(rows), np.int64), np.empty(len(rows)), np.empty(len(rows), np.bool_))
         start = 0
         for chunk in self._chunks(rows):
-            buckets, own = (
-                self._buckets(chunk, is_covering=False),
-                found[start : (start := start + len(chunk))],
-            )
+            buckets = self._buckets(chunk, is_covering=False)
+            own, start = found[start : start + len(chunk)], start + len(chunk)
             if keeps:
                 self._make_room(buckets)
             known = self._known(chunk, buckets)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from neardistinct.dedupe.rows import Rows, as_points
+from neardistinct.dedupe.rows import Rows, original_points
 from neardistinct.dedupe.rules import Rules
 from neardistinct.dedupe.search.contract import Covered, Matches, Search
 from neardistinct.dedupe.store import appended
@@ -23,7 +23,7 @@ class PairSearch(Search):
     def add(self, rows: Rows) -> None:
         for place, key in enumerate(rows.tags.keys.tolist(), len(self.store)):
             self._places_by_key.setdefault(key, []).append(place)
-        self._points = appended(self._points, len(self.store), as_points(self._space, rows.features))
+        self._points = appended(self._points, len(self.store), original_points(self._space, rows.features))
         self.store.add(rows)
 
     def earliest(self, rows: Rows, keeps: bool) -> Matches:
@@ -31,7 +31,7 @@ class PairSearch(Search):
         return Matches.joined([self._earliest(part, keeps) for part in parts])
 
     def covered(self, rows: Rows, is_bounded: Mask) -> Covered:
-        points, times = as_points(self._space, rows.features), rows.tags.times
+        points, times = original_points(self._space, rows.features), rows.tags.times
         found = [Covered(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
         for key, own in _by_key(rows.tags.keys):
             places = np.array(self._places_by_key.get(key, ()), np.int64)
@@ -42,9 +42,9 @@ class PairSearch(Search):
         return Covered.joined(found)
 
     def _earliest(self, rows: Rows, keeps: bool) -> Matches:
-        points, times = as_points(self._space, rows.features), rows.tags.times
+        points, times = original_points(self._space, rows.features), rows.tags.times
         found = Matches(np.full(len(rows), -1), np.zeros(len(rows)), np.zeros(len(rows), np.bool_))
-        # For a row that matches one which is kept among these same rows, that one.
+        # Where a row matches a kept row of this same chunk, this has the position of that kept row.
         leaders = np.full(len(rows), -1)
         for key, own in _by_key(rows.tags.keys):
             places = np.array(self._places_by_key.get(key, ()), np.int64)
@@ -82,11 +82,8 @@ class PairSearch(Search):
             is_near = np.isfinite(strip)
             newly = np.flatnonzero(is_near.any(axis=0) & (firsts < 0))
             rows = is_near.argmax(axis=0)[newly]
-            firsts[newly], distances[newly], start = (
-                live[start + rows],
-                strip[rows, newly],
-                start + len(strip),
-            )
+            firsts[newly], distances[newly] = live[start + rows], strip[rows, newly]
+            start += len(strip)
         return firsts, distances
 
     def _strips(

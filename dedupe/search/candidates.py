@@ -12,7 +12,7 @@ from neardistinct.sketches.primitives.compiled import hot_kernel, inlined, prefe
 
 # A screened candidate has its place in these bits, and how unlike its signature is in the higher ones.
 PLACE_BITS = (1 << 32) - 1
-# In a scheme that bounds its work, a row's failed measurements take at most so many words, or are so few.
+# Where work is bounded, a row may be measured in vain against this many words, and at least this many rows.
 _WORDS_MEASURED, _FEWEST_MEASURED = 1 << 14, 16
 _PREFETCHED = 12
 
@@ -24,7 +24,7 @@ class Criteria(NamedTuple):
         limit: The largest reading that is within alpha.
         width: The words in a point, or 0 if they vary.
         within: In microseconds, or 0 for no limit.
-        is_in_time_order: Whether the places are, so that a bucket's expired rows are its first.
+        is_in_time_order: Whether the stored rows are in time order, so that expired ones lead each bucket.
     """
 
     measure: int

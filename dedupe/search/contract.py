@@ -39,7 +39,7 @@ class Search(ABC):
     """
 
     def __init__(self, rules: Rules, stores_covering: bool) -> None:
-        """`stores_covering` is for `earliest`. Without it, the stored rows are those that `covered` finds."""
+        """Pass `stores_covering=True` to search with `earliest`, and False to search with `covered`."""
         self.rules, self.stores_covering, self.store = rules, stores_covering, RowStore()
 
     @abstractmethod

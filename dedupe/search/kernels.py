@@ -103,16 +103,16 @@ def _earliest_of_likeliest(
 ) -> tuple[int, float, bool]:
     """The same with bounded work. It also tells whether any row was passed over."""
     candidates, stamps, stamp = scratch.candidates, scratch.stamps, scratch.first_stamp + row
-    count, is_bounded, half = 0, False, criteria.most_per_bucket // 16
+    count, is_bounded, each_end = 0, False, criteria.most_per_bucket // 16
     for bucket in buckets:
         # Of a crowded bucket it takes a few of the oldest rows, which are the earliest matches, and as many
         # of the newest. True duplicates mostly share other buckets too.
         places = look_up(table, bucket)[1]
-        skipped = len(places) - 2 * half if len(places) > criteria.most_per_bucket else 0
-        if skipped and not _has_expired(criteria, known, places[half + skipped - 1], row):
+        skipped = len(places) - 2 * each_end if len(places) > criteria.most_per_bucket else 0
+        if skipped and not _has_expired(criteria, known, places[each_end + skipped - 1], row):
             is_bounded = True
         for index in range(len(places) - skipped):
-            place = places[np.uint64(index if index < half else index + skipped)]
+            place = places[np.uint64(index if index < each_end else index + skipped)]
             candidates[np.uint64(count)] = place
             count += stamps[place] != stamp
             stamps[place] = stamp

@@ -15,7 +15,6 @@ from neardistinct.pipelines.commands.bounded_graph import BoundedGraph
 from neardistinct.pipelines.commands.progress import reporting
 from neardistinct.pipelines.config import Config, Counting, is_topic
 from neardistinct.pipelines.errors import UserError
-from neardistinct.pipelines.files.listing import partition_of
 from neardistinct.pipelines.files.versions import InputVersions
 from neardistinct.pipelines.output.results import (
     CUT_ROWS,
@@ -78,10 +77,7 @@ def _sketch_set(graph: BoundedGraph, versions: InputVersions) -> SketchSet | Non
     config, (files, _) = graph.config, graph.inputs[0]
     if not config.output.save_sketches:
         return None
-    content: object = config.input.addresses
-    if files:
-        # A partition's columns are in the path, and not in the file.
-        content = [(partition_of(path), versions.fingerprint(path)) for path in files.paths]
+    content = versions.contents(files.paths) if files else config.input.addresses
     return SketchSet.of_run(config.output.save_sketches, config.input, config.counting, content)
 
 

@@ -23,7 +23,7 @@ from neardistinct.pipelines.config.parts import (
 from neardistinct.pipelines.errors import UserError, shorten, suggestion
 from neardistinct.sketches.primitives import limits
 
-# Each is whether it was made, and what to say then.
+# Each pair has a condition that is true if the mistake was made, and the message for it.
 _Mistakes = list[tuple[Any, str]]
 
 
@@ -50,8 +50,9 @@ def make_config(
             f"`dedupe` has no windows: take `{min(windows)}` out of the job's file. It has `within`."
         )
     for name in list(parsed):
-        # One job's file serves several commands.
-        if OPTIONS[name].commands in {("calibrate",), ("dedupe",)} - {(command,)}:
+        # One job's file serves several commands, so the others ignore what only calibrate or dedupe takes.
+        commands = OPTIONS[name].commands
+        if commands in (("calibrate",), ("dedupe",)) and command not in commands:
             del parsed[name]
 
     def given(part: type) -> dict[str, Any]:

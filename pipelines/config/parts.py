@@ -1,7 +1,7 @@
 """A job's settings. Each field of a part is both a flag and a key of the YAML file."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
@@ -20,7 +20,7 @@ from neardistinct.sketches.traits import (
 
 TOPIC_SCHEMES = ("kafka://", "pubsub://")
 MESSAGE_KEY = "@key"
-STANDARD_INPUT = "-"
+STANDARD_INPUT = STANDARD_OUTPUT = "-"
 DOCUMENTS = "documents"
 _FORMATS = ("csv", "json", "parquet", "arrow", "npy", "xlsx", "gpx", "gpkg", DOCUMENTS)
 # The formats of an output, by how its name ends. An ending for compression may follow.
@@ -64,7 +64,7 @@ class Input:
     )
     against: tuple[str, ...] = _fields(
         "FILE",
-        "other files: run also counts what they share with the input, and dedupe drops that",
+        "other files: run also counts the things that they share with the input; dedupe drops those rows",
         default=(),
         shape="list",
         is_path=True,
@@ -90,7 +90,9 @@ class Input:
     embed: str | None = _input(
         "MODEL", "turn the text into vectors with this sentence model (metric: cosine)"
     )
-    key: str | None = _fields("COLUMN", f"take each value's rows apart; {MESSAGE_KEY} is a message's own key")
+    key: str | None = _fields(
+        "COLUMN", f"compare only rows with equal values; {MESSAGE_KEY} is a message's key"
+    )
     time: str | None = _fields("COLUMN", "each row's event time")
     label: str | None = _labels("COLUMN", "choose alpha from this column, which names each row's true group")
     id: str | None = _duplicates("COLUMN", "what group_id shows (default: the kept row's number, from 0)")
@@ -126,7 +128,7 @@ class Input:
         return METRICS.get(self.metric, OWN_METRIC)
 
     def other_input(self, **changes: Any) -> "Input":
-        """That of --against."""
+        """The settings with which the files of --against are read."""
         columns = self.against_columns or self.columns
         return dataclasses.replace(self, addresses=self.against, columns=columns, **changes)
 
@@ -281,9 +283,9 @@ class Output:
         return {name: path for name, path in paths.items() if path}
 
     def row_format(self, path: str) -> str | None:
-        """Each goes by its own name. --format is for --output, and for a name that tells none."""
+        """A file's name decides its format, except that --format wins for --output and fills in elsewhere."""
         by_name = format_by_name(path)
-        return self.format or by_name if path == self.address else by_name or self.format
+        return (self.format or by_name) if path == self.address else (by_name or self.format)
 
 
 @dataclass(frozen=True)
@@ -311,6 +313,15 @@ OPTIONS: Mapping[str, Option] = {
     for part in (Input, Counting, Streaming, Output, Deduping, Config)
     for name, field in options_of(part).items()
 }
+
+
+def changed_settings(settings: Input | Counting, without: Collection[str]) -> dict[str, Any]:
+    """The settings that differ from their defaults. A digest of them outlasts a release that adds one."""
+    return {
+        field.name: value
+        for field in dataclasses.fields(settings)
+        if field.name not in without and (value := getattr(settings, field.name)) != field.default
+    }
 
 
 def is_topic(address: str | None) -> bool:

@@ -37,7 +37,7 @@ def read_numbered(files: FileInput, first: int = 0) -> Iterator[OpenFile | Numbe
 
 
 def has_fewer_rows(files: FileInput, others: FileInput) -> bool:
-    """Or as many. It reads no further into the longer input than the shorter one goes."""
+    """Whether `files` has no more rows than `others`. Reading stops where the shorter input ends."""
     inputs, counts = [read_numbered(files), read_numbered(others)], [0, 0]
     while (found := next(inputs[side := int(counts[0] > counts[1])], None)) is not None:
         counts[side] += (

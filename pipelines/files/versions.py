@@ -16,6 +16,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.errors import UserError
+from neardistinct.pipelines.files.listing import partition_of
 from neardistinct.pipelines.terminal import say
 
 # Local inputs up to this size in all are hashed whole. Of larger ones, evenly spaced blocks are.
@@ -68,7 +69,12 @@ class InputVersions:
                 f"warning: {grown} during the run. Rows that were added may be missing, or read half written."
             )
 
-    def fingerprint(self, path: str) -> str:
+    def contents(self, paths: Iterable[str]) -> list[tuple[object, str]]:
+        """Identifies these files' rows, whatever the files are called. It fits in JSON."""
+        # A partition's columns are in the path, and not in the file.
+        return [(partition_of(path), self._fingerprint(path)) for path in paths]
+
+    def _fingerprint(self, path: str) -> str:
         """Tells a file's content from any other, whenever and wherever it was written."""
         version = self._before[path]
         # A file system with no checksum of its own gives the size for one.

@@ -13,8 +13,8 @@ from neardistinct.pipelines.output.results import (
     result_json,
     result_key,
     table_lines,
+    value_text,
 )
-from neardistinct.transforms.as_text import json_text
 from neardistinct.transforms.elements import DeadLetter, FlatResult, Result
 from neardistinct.transforms.findings import AnyResult
 
@@ -64,10 +64,7 @@ def csv_heading(kind: str) -> str:
 
 
 def csv_line(result: AnyResult, kind: str) -> Line:
-    texts = (
-        "" if value is None else value if isinstance(value, str) else json_text(value)
-        for value in flat_result(result)
-    )
+    texts = map(value_text, flat_result(result))
     return "", DELIMITERS[kind].join(cell(text, DELIMITERS[kind], guards=True) for text in texts)
 
 

@@ -175,9 +175,13 @@ def as_fields(record: Any) -> Mapping[Any, Any]:
     return record if isinstance(record, Mapping) else {"record": record}
 
 
+def value_text(value: Any) -> str:
+    """Text stays as it is, None is empty, and any other value is JSON."""
+    return "" if value is None else value if isinstance(value, str) else json_text(value)
+
+
 def _cell(value: Any) -> str:
-    text = "" if value is None else value if isinstance(value, str) else json_text(value)
-    return clipped(text, _WIDEST_CELL)
+    return clipped(value_text(value), _WIDEST_CELL)
 
 
 def read_summary(read: int, rejected: int, late: int = 0) -> str:

@@ -4,7 +4,6 @@ A name is SOURCE_KEY_WINDOW_RESULT-RUN.sketch, where RESULT and RUN are digests.
 settings and input, and not from the sketch, whose bytes depend on the order in which workers finish.
 """
 
-import dataclasses
 import hashlib
 import os
 import re
@@ -17,6 +16,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from neardistinct.pipelines import filesystems
 from neardistinct.pipelines.config import Counting, Input
+from neardistinct.pipelines.config.parts import changed_settings
 from neardistinct.pipelines.errors import UserError, writing
 from neardistinct.pipelines.output.results import result_key
 from neardistinct.transforms.as_text import json_text, rfc3339
@@ -38,9 +38,11 @@ class SketchSet:
     def of_run(cls, folder: str, source: Input, counting: Counting, content: Any) -> Self:
         """`content` identifies the rows, as tomorrow's file may have today's name. It must fit in JSON."""
         name = PurePath(source.addresses[0]).name.split(".")[0]
-        reading = _chosen(source, without={"addresses", "against", "against_columns", "has_chosen_units"})
+        reading = changed_settings(
+            source, without={"addresses", "against", "against_columns", "has_chosen_units"}
+        )
         # These shape only the answer, except that asking for any groups makes a sketch keep records.
-        sketching = _chosen(counting, without={"confidence", "replace", "sample", "top"})
+        sketching = changed_settings(counting, without={"confidence", "replace", "sample", "top"})
         asked = [bool(counting.sample), bool(counting.top), bool(source.against)]
         return cls(folder, name, digest(json_text([name, reading, sketching, asked, content]).encode()))
 
@@ -80,12 +82,3 @@ def digest(data: bytes) -> str:
 
 def _marker(folder: str, run: str) -> str:
     return str(FileSystems.join(folder, f"unfinished-{run}.txt"))
-
-
-def _chosen(settings: Input | Counting, without: set[str]) -> dict[str, Any]:
-    """Defaults are left out, so that a release with a new setting gives the same names."""
-    return {
-        field.name: value
-        for field in dataclasses.fields(settings)
-        if field.name not in without and (value := getattr(settings, field.name)) != field.default
-    }

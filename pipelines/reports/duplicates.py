@@ -19,13 +19,13 @@ _PAIRS_SHOWN = {1.0: 20, 0.75: 6, 0.5: 6}
 
 
 class Duplicates:
-    """Its memory does not grow with the rows.
+    """The counts, groups and pairs that a run shows. Its memory does not grow with the rows.
 
     Attributes:
         by_size: How many groups have 1 row, 2, 3 to 4, 5 to 8, and so on.
         by_distance: How many duplicates lie between each two `edges`.
-        records, matched: The rows that are shown, of the input and of those that it matched, by their
-            numbers.
+        records: The dropped rows that are shown, by row number.
+        matched: The rows that those matched, and the largest groups' kept rows, by row number.
     """
 
     def __init__(self, config: Config) -> None:
@@ -54,7 +54,7 @@ class Duplicates:
             self.by_size += np.bincount(bars, 1 / sizes if is_against else None, len(self.by_size))
 
     def numbers_shown(self) -> tuple[set[int], set[int]]:
-        """Of the rows that `records` and `matched` should be given."""
+        """The numbers of the rows that the caller must put in `records`, and in `matched`."""
         own = {number for pairs in self.pairs for number in pairs.rows.numbers.tolist()}
         return own, {
             number for one in (self.largest, *self.pairs) for number in one.rows.group_numbers.tolist()

@@ -16,11 +16,11 @@ class Writer(ABC):
     """
 
     def __init__(self, file: IO[bytes], layout: Layout, added: pa.Schema) -> None:
-        self._file, self._layout, self._added, self.formulas = file, layout, added, 0
+        self._file, self._layout, self.formulas = file, layout, 0
 
     @abstractmethod
     def write(self, records: Records) -> None:
-        """There is at least one row."""
+        """Writes some rows. It is never given none."""
 
     def close(self) -> None:  # noqa: B027
         """Ends the file, for a format that has an ending."""

@@ -1,4 +1,4 @@
-"""Writes CSV and its relative with tabs. A cell is quoted only if it must be, and text stays as it is."""
+"""Writes CSV and TSV. A cell is quoted only if it must be."""
 
 from collections.abc import Sequence
 from typing import IO, Any
@@ -58,12 +58,12 @@ class DelimitedWriter(Writer):
         self._file.write(_content(lines))
 
     def _cells(self, texts: pa.Array) -> pa.Array:
-        """Most need no change, which a look at the column's bytes shows far sooner than a search does."""
+        """Quotes and guards the cells that need it. A check of the raw bytes spares most of them a regex."""
         content = _content(texts)
-        starts = np.frombuffer(texts.buffers()[1], np.int64)[texts.offset :][: len(texts)]
+        data, bounds = tables.text_buffers(texts)
         is_changed = np.zeros(len(texts), np.bool_)
         if content:
-            is_changed = _SUSPECT[np.frombuffer(content, np.uint8).take(starts - starts[0], mode="clip")]
+            is_changed = _SUSPECT[data.take(bounds[:-1], mode="clip")]
             suspects = texts.filter(is_changed)
             is_formula = _matches(suspects, csv_cells.FORMULA_START) & ~_matches(
                 suspects, csv_cells.PLAIN_NUMBER
@@ -93,9 +93,8 @@ def _joined(*parts: Any, by: str) -> pa.Array:
 
 def _content(texts: pa.Array) -> bytes:
     """All the texts, end to end."""
-    _, offsets, data = texts.buffers()
-    start, stop = np.frombuffer(offsets, np.int64)[[texts.offset, texts.offset + len(texts)]].tolist()
-    return bytes(data[start:stop]) if stop > start else b""
+    data, bounds = tables.text_buffers(texts)
+    return data[bounds[0] : bounds[-1]].tobytes()
 
 
 def _texts(column: Any, is_geometry: bool = False) -> pa.Array:

@@ -57,12 +57,15 @@ def check_names(names: Sequence[Any], is_geographic: bool, has_units: bool, may_
     """
     if is_geographic and (fault := order_fault(names)):
         raise ValueError(fault)
-    if is_geographic:
-        warning = axes_warning(names, f"the columns as {list(names)[::-1]}")
-    else:
-        warning = None if has_units else degrees_warning(names, "metric='haversine'")
-    if warning and may_warn:
+    if may_warn and (warning := names_warning(names, is_geographic, has_units)):
         logging.getLogger(__name__).warning("%s", warning)
+
+
+def names_warning(names: Sequence[Any], is_geographic: bool, has_units: bool) -> str | None:
+    """The warning that `check_names` would log."""
+    if is_geographic:
+        return axes_warning(names, f"the columns as {list(names)[::-1]}")
+    return None if has_units else degrees_warning(names, "metric='haversine'")
 
 
 def _words(name: Any) -> list[str]:

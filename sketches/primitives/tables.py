@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from neardistinct.sketches.primitives.arrays import Integers
+from neardistinct.sketches.primitives.arrays import Array, Integers
 
 
 def table_rows(table: pa.Table) -> list[dict[str, Any]]:
@@ -111,6 +111,13 @@ def storage_of(column: Any) -> Any:
 def spelt_out(column: pa.Array) -> pa.Array:
     """With each row's value in place of its code, if it is a dictionary."""
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def text_buffers(texts: pa.Array) -> tuple[Array, Integers]:
+    """The bytes of a large_string or large_binary column, and where each value starts and ends in them."""
+    _, offsets, data = texts.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(texts) + 1, texts.offset * 8)
+    return np.frombuffer(data or b"", np.uint8), bounds
 
 
 def as_numpy(column: Any) -> Any:

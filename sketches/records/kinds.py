@@ -16,7 +16,7 @@ from neardistinct.sketches.format.envelope import Fields, damaged
 from neardistinct.sketches.format.hashing import hash_blobs, hash_pairs, hash_slices
 from neardistinct.sketches.primitives import frames
 from neardistinct.sketches.primitives.arrays import Array, Integers, objects
-from neardistinct.sketches.primitives.tables import column_values, table_rows, take, unchunked
+from neardistinct.sketches.primitives.tables import column_values, table_rows, take, text_buffers, unchunked
 
 _STORED_TYPES = {bytes, type(None)}
 
@@ -187,9 +187,7 @@ def hash_column(column: pa.Array | pa.ChunkedArray) -> Integers:
             continue
         if not len(text):
             break
-        _, offsets, data = text.buffers()
-        bounds = np.frombuffer(offsets, np.int64, len(text) + 1, text.offset * 8)
-        return hash_slices(np.frombuffer(data or b"", np.uint8), bounds)
+        return hash_slices(*text_buffers(text))
     return np.zeros(len(column), np.int64)
 
 

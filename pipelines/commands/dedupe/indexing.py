@@ -11,16 +11,15 @@ from neardistinct.dedupe.index.folder import IndexFolder
 from neardistinct.dedupe.judge import Judge
 from neardistinct.dedupe.labels import LabelledRows
 from neardistinct.dedupe.rules import Rules
-from neardistinct.pipelines.config import Input
 from neardistinct.pipelines.config.option import flag
+from neardistinct.pipelines.config.parts import changed_settings
 from neardistinct.pipelines.errors import UserError, as_users_mistake
-from neardistinct.pipelines.files.listing import partition_of
 from neardistinct.pipelines.files.source import FileInput
 from neardistinct.pipelines.files.versions import InputVersions
 from neardistinct.pipelines.terminal import say
 from neardistinct.transforms.as_text import json_text
 
-# These say where the rows are, or can differ between two readings that give the same rows.
+# These settings can differ between two runs that read the same rows.
 _NOT_OF_THE_RUN = ("addresses", "has_chosen_units")
 
 
@@ -39,12 +38,12 @@ class Index:
         self.repeated = self._runs.get(digest)
 
     def judge(self, rules: Rules, files: FileInput) -> Judge:
-        """One that has the earlier runs' rows. Raises unless they had the same settings."""
+        """Returns a judge that holds the earlier runs' kept rows. Raises if their settings were different."""
         if self._manifest is None:
             return Judge(rules)
         with _failing_clearly(self._folder.path):
             saved = contents.saved_rules(self._manifest)
-            is_empty = not len(self._manifest.integers("sizes", 1, 1 << 62))
+            is_empty = not len(contents.saved_sizes(self._manifest))
             # Only rows can show the points' width.
             if is_empty or not files.has_rows:
                 dim = (rules if is_empty else saved).settings.dim
@@ -93,15 +92,9 @@ def locked_index(path: str, files: FileInput, versions: InputVersions) -> Iterat
 
 
 def _digest(files: FileInput, versions: InputVersions) -> str:
-    """Of the files' content and how it is read. Their names play no part, as a retry may fetch them again."""
-    content = [(partition_of(path), versions.fingerprint(path)) for path in files.paths]
-    defaults = vars(Input())
-    reading = {
-        name: value
-        for name, value in vars(files.source).items()
-        if name not in _NOT_OF_THE_RUN and value != defaults[name]
-    }
-    return hashlib.sha256(json_text([content, reading]).encode()).hexdigest()
+    """Hashes the files' content and how it is read. Names are left out, as a retry may use new ones."""
+    run = [versions.contents(files.paths), changed_settings(files.source, without=_NOT_OF_THE_RUN)]
+    return hashlib.sha256(json_text(run).encode()).hexdigest()
 
 
 def _written(name: str, value: Any) -> str:

@@ -21,6 +21,7 @@ from neardistinct.pipelines.commands.dedupe.verdicts import VerdictFile
 from neardistinct.pipelines.commands.dedupe.writing import RowFiles, records_at
 from neardistinct.pipelines.commands.planning import embedding_of, load_metric
 from neardistinct.pipelines.config import Config
+from neardistinct.pipelines.config.parts import STANDARD_OUTPUT
 from neardistinct.pipelines.errors import as_users_mistake
 from neardistinct.pipelines.files.numbering import has_fewer_rows
 from neardistinct.pipelines.files.source import FileInput
@@ -47,6 +48,7 @@ class _Judged(NamedTuple):
 
 
 def run(config: Config) -> None:
+    # No pipeline runs, but this refuses a flag that neither we nor Beam know.
     pipeline_options(config.beam)
     if config.beam.keys() & {"runner", "direct_num_workers"}:
         say("note: `dedupe` judges the rows in this process, and uses no runner.")
@@ -54,7 +56,9 @@ def run(config: Config) -> None:
         rules, readings = _open_inputs(config, folder)
         paths, output = [path for reading in readings for path in reading.files.paths], config.output
         destinations = [
-            path for path in (*output.row_files.values(), output.rejects, output.report) if path != "-"
+            path
+            for path in (*output.row_files.values(), output.rejects, output.report)
+            if path != STANDARD_OUTPUT
         ]
         filesystems.check_destinations([*paths, config.job_file], destinations, config.deduping.index)
         versions, index = InputVersions(paths), None
@@ -124,7 +128,7 @@ def _judge(rules: Rules, readings: list[Reading], index: Index | None, verdicts:
     if index and index.repeated:
         say(_REPEAT_NOTE)
         for _ in own.rows(rules, index.repeated.first_row):
-            # The reading still finds the columns and the rejected rows.
+            # The input is still read, to find its columns and its rejected rows.
             pass
         return _Judged(index.repeated.first_row, index.repeated_labels)
     if others:
@@ -143,20 +147,15 @@ def _write_rows(
     config: Config, rules: Rules, readings: list[Reading], judged: _Judged, outputs: contextlib.ExitStack
 ) -> tuple[Duplicates, list[str]]:
     """Returns what the labels show, and notes for the summary."""
-    own, found, id_type, notes = (
-        readings[0],
-        Duplicates(config),
-        pa.null() if config.input.id else pa.int64(),
-        [],
-    )
+    own, found, notes = readings[0], Duplicates(config), []
+    id_type = pa.null() if config.input.id else pa.int64()
     for rows in judged.labels():
         found.add(rows)
         if own.needs_types and rows.group_id.dtype == object:
             id_type = common_type(id_type, type_of(rows.group_id.tolist()))
     if own.layout:
-        (files := RowFiles(config.output, own.layout, id_type, outputs)).write(
-            own.files, rules, judged.first, judged.labels()
-        )
+        files = RowFiles(config.output, own.layout, id_type, outputs)
+        files.write(own.files, rules, judged.first, judged.labels())
         if files.formulas:
             notes.append(
                 f"note: {files.formulas:,} of the written cells would be formulas in a spreadsheet. "

@@ -44,9 +44,9 @@ class Reading:
 
     Attributes:
         is_other: Whether these are the files of --against.
-        layout: Is given the input's columns, if they will be needed.
-        needs_types: Whether the types of JSON's values will be too.
-        warnings: About its points.
+        layout: Collects the input's columns for the output files. None if no rows are written.
+        needs_types: Whether the layout must also have the types of JSON's values, as Parquet needs.
+        warnings: The doubts that its points have raised, each once.
     """
 
     files: FileInput
@@ -91,7 +91,9 @@ class Reading:
         batch, rejected = file.parser.parse_records(records, file.piece.name, positions, order=numbers)
         for letter in rejected:
             log.add(letter)
-        for part in () if batch is None else self.embedder(batch) if self.embedder else [batch]:
+        if batch is None:
+            return
+        for part in self.embedder(batch) if self.embedder else [batch]:
             yield from self._checked(part, file.parser, rules, log)
 
     def _checked(self, batch: SourceBatch, parser: RowParser, rules: Rules, log: LogWriter) -> Iterator[Rows]:

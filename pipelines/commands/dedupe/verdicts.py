@@ -29,8 +29,9 @@ class VerdictFile:
             yield Verdicts(*(np.load(self._file, allow_pickle=False) for _ in fields(Verdicts)))
 
     def _flush(self) -> None:
+        if len(self._waiting) > 1:
+            self._waiting = [Verdicts.joined(self._waiting)]
         for start in range(0, self._rows, _ROWS_AT_ONCE):
-            self._waiting = [Verdicts.joined(self._waiting)] if len(self._waiting) > 1 else self._waiting
             for column in vars(self._waiting[0][start : start + _ROWS_AT_ONCE]).values():
                 np.save(self._file, column)
             self._chunks += 1

@@ -11,6 +11,7 @@ import pyarrow as pa
 from neardistinct.dedupe.labels import LABEL_NAMES, LabelledRows
 from neardistinct.dedupe.rules import Rules
 from neardistinct.pipelines.config import Output
+from neardistinct.pipelines.config.parts import STANDARD_OUTPUT
 from neardistinct.pipelines.errors import writing
 from neardistinct.pipelines.files.numbering import NumberedRows, read_numbered
 from neardistinct.pipelines.files.source import FileInput
@@ -42,7 +43,9 @@ class RowFiles:
         self._paths, self._writers = output.row_files, dict[str, Writer]()
         for name, path in self._paths.items():
             added, kind = None if name == "--output" else labels, str(output.row_format(path))
-            opened = open_writer(None if path == "-" else path, kind, layout, added, output.guard_formulas)
+            opened = open_writer(
+                None if path == STANDARD_OUTPUT else path, kind, layout, added, output.guard_formulas
+            )
             self._writers[name] = stack.enter_context(opened)
 
     @property
