@@ -136,8 +136,9 @@ def _take(data: Any, rows: Integers) -> Any:
             return data.take(rows)
         except pa.ArrowNotImplementedError:
             # Arrow cannot take from views.
-            plain = frames.as_arrow(data)
-            plain = plain.combine_chunks().to_batches()[0] if isinstance(data, pa.RecordBatch) else plain  # type: ignore[union-attr]
+            plain: Any = frames.as_arrow(data)
+            if isinstance(data, pa.RecordBatch):
+                plain = pa.record_batch(list(map(tables.unchunked, plain.columns)), schema=plain.schema)
             return _take(plain, rows).cast(getattr(data, "schema", None) or data.type)
     if isinstance(data, np.ndarray) or frames.is_frame(data):
         return data[rows]

@@ -169,6 +169,16 @@ def test_nothing_is_nothing(empty):
     assert "0 kept" in str(found)
 
 
+@pytest.mark.parametrize("kind", [pa.record_batch, pa.table, lambda columns: columns["text"]])
+@pytest.mark.parametrize("texts", [[], ["rain in Oslo", "Rain in Oslo"]])
+def test_arrows_views_come_back_as_views_even_with_no_rows(kind, texts):
+    data = kind({"text": pa.array(texts, pa.string_view())})
+    found = deduplicate(data, 0.3, "jaccard")
+
+    assert found.kept.equals(data[:1])
+    assert found.dropped.equals(data[1:])
+
+
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
