@@ -1,11 +1,14 @@
 """Where no pair may be missed, the labels are exactly the greedy pass's."""
 
+import hashlib
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
+from benchmarks import real_text
 from neardistinct.dedupe import deduplicate
 from neardistinct.dedupe.search.by_buckets import BucketSearch
 from tests.dedupe import brute_force as brute
@@ -130,6 +133,32 @@ def test_real_places_have_the_greedy_labels(data_file):
         np.testing.assert_array_equal(
             found.labels.group_id, greedy_by_tree(on_sphere, 2 * np.sin(metres / EARTH_RADIUS / 2))
         )
+
+
+@pytest.mark.parametrize(("metric", "alpha"), [("euclidean", 0.6), (brute.manhattan, 1.2)])
+def test_real_measurements_have_the_greedy_labels(metric, alpha, data_file):
+    seeds = np.loadtxt(data_file("seeds_dataset.txt"))[:, :7]
+    matrix = brute.distances(seeds, seeds, metric)
+    groups = brute.greedy(matrix <= alpha)
+
+    assert 20 < len(set(groups)) < 190
+    brute.assert_labels(deduplicate(seeds, alpha, metric).labels, groups, matrix)
+
+
+@pytest.mark.parametrize("alpha", [3, 10])
+def test_real_titles_simhashes_have_the_greedy_labels(alpha, data_file):
+    def simhash(text):
+        digests = b"".join(hashlib.sha256("".join(one).encode()).digest()[:8] for one in brute.shingles(text))
+        bits = np.unpackbits(np.frombuffer(digests, np.uint8)).reshape(-1, 64)
+        return int.from_bytes(np.packbits(bits.mean(axis=0) > 0.5).tobytes())
+
+    titles = real_text.product_titles(data_file("pricerunner_aggregate.csv").parent).texts
+    hashes = list(map(simhash, titles[:2000]))
+    matrix = brute.distances(hashes, hashes, "hamming")
+    groups = brute.greedy(matrix <= alpha)
+
+    assert 200 < len(set(groups)) < 1950
+    brute.assert_labels(deduplicate(hashes, alpha, "hamming").labels, groups, matrix)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 12])

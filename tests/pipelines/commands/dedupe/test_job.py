@@ -210,6 +210,17 @@ def test_embedded_texts_are_matched_by_meaning(command, folder, model):
     assert [row["group_id"] for row in lines(folder / "l.jsonl")] == [0, 1, 0]
 
 
+def test_embedded_texts_are_matched_against_other_files_and_an_index(command, folder, model):
+    write_lines(folder / "old.jsonl", [{"text": "Tax law"}, {"text": "A man eats bread."}])
+    write_lines(folder / "new.jsonl", [{"text": "A man is eating bread"}, {"text": "Rain in Oslo"}])
+    job = "dedupe --embed all-MiniLM-L6-v2 --alpha 0.15"
+
+    assert command(f"{job} --input old.jsonl --index seen").status == 0
+    for other, groups in [("--against old.jsonl", [1, -1]), ("--index seen", [1, 3])]:
+        assert command(f"{job} --input new.jsonl {other} --labelled l.jsonl").status == 0
+        assert [row["group_id"] for row in lines(folder / "l.jsonl")] == groups
+
+
 def test_a_metric_of_ones_own_and_a_jobs_file(command, folder):
     (folder / "a.csv").write_text("x,y\n0,0\n0.6,0.6\n0,0.9\n")
     (folder / "job.yaml").write_text(
